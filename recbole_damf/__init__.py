@@ -1,0 +1,1 @@
+from recbole_damf.data.ratings import TrainingData
