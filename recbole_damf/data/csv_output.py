@@ -1,0 +1,25 @@
+"""CSV that is safe to open in a spreadsheet."""
+
+import csv
+import re
+from collections.abc import Iterable, Sequence
+from typing import IO, Any
+
+# A plain negative number is no formula, so it stays as it is.
+_FORMULA = re.compile(r"[\t\r\n]|\s*(?!-[0-9]+(\.[0-9]+)?\Z)[=+\-@\uff1d\uff0b\uff0d\uff20]")
+
+# Unquoted, these would split a cell in some spreadsheets, or lose its spaces.
+_RISKY = re.compile(r"[;\t\r]|^\s|\s$")
+
+
+def inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run gets the apostrophe that marks it as text."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def write_rows(file: IO[str], rows: Iterable[Sequence[Any]]) -> None:
+    plain = csv.writer(file, lineterminator="\n")
+    quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    for row in rows:
+        risky = any(isinstance(cell, str) and _RISKY.search(cell) for cell in row)
+        (quoted if risky else plain).writerow(map(inert, row))

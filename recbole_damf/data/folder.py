@@ -1,0 +1,114 @@
+"""A dataset folder: RecBole's atomic files, a record of their origin, and a config for stock models."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from recbole_damf.data.safe_write import recover_folder, replacing_folder
+from recbole_damf.errors import DataError, SettingsError, check_format_version
+from recbole_damf.progress import progress_bar
+
+FORMAT_VERSION = 1
+PARTS = ("train", "valid", "test")
+MCAR_PART = "mcar"
+_ROWS_PER_WRITE = 500_000
+_NEEDS_QUOTES = re.compile(r'["\t\r\n]|^\s|\s$')
+
+
+def part_file(folder: Path, name: str, part: str) -> Path:
+    return folder / f"{name}.{part}.inter"
+
+
+def _our_files(name: str) -> set[str]:
+    suffixes = (*(f"{part}.inter" for part in (*PARTS, MCAR_PART)), "user", "item", "json", "yaml")
+    return {f"{name}.{suffix}" for suffix in suffixes}
+
+
+def check_name(name: str) -> None:
+    if not re.fullmatch(r"\w([\w.+ -]{0,98}\w)?", name):
+        raise SettingsError(
+            f"{name!r} cannot name a dataset. Use letters, digits, '_', '-' and '.', with no path."
+        )
+
+
+def check_target(out: Path, name: str, overwrite: bool) -> Path:
+    check_name(name)
+    if name == "ml-100k":
+        raise SettingsError("RecBole always reads 'ml-100k' from its own copy. Choose another --name.")
+    folder = out / name
+    recover_folder(folder)
+    taken = [file for file in sorted(_our_files(name) | {f"{name}.inter"}) if (folder / file).exists()]
+    if taken and not overwrite:
+        raise DataError(f"{folder / taken[0]} already exists. Add --overwrite to replace the dataset.")
+    return folder
+
+
+def write_dataset(
+    folder: Path,
+    name: str,
+    parts: dict[str, pd.DataFrame],
+    features: dict[str, pd.DataFrame],
+    record: dict[str, Any],
+) -> None:
+    columns = {"inter": ["user_id", "item_id", "rating"]} | {
+        side: list(frame) for side, frame in features.items()
+    }
+    stock_config = {"benchmark_filename": list(PARTS), "load_col": columns}
+    total = sum(map(len, parts.values()))
+    with (
+        replacing_folder(folder, _our_files(name).__contains__) as draft,
+        progress_bar("Writing", total, "rows") as bar,
+    ):
+        for part, frame in parts.items():
+            _write_atomic_file(part_file(draft, name, part), frame, bar)
+        for side, frame in features.items():
+            _write_atomic_file(draft / f"{name}.{side}", frame, bar)
+        record = {"format_version": FORMAT_VERSION, **record}
+        (draft / f"{name}.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+        (draft / f"{name}.yaml").write_text(
+            "# Lets RecBole's own models load this dataset: pass it in config_file_list.\n"
+            + yaml.safe_dump(stock_config, default_flow_style=None),
+            encoding="utf-8",
+        )
+
+
+def _write_atomic_file(path: Path, frame: pd.DataFrame, bar: Any) -> None:
+    kinds = {name: "float" if column.dtype.kind == "f" else "token" for name, column in frame.items()}
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write("\t".join(f"{name}:{kind}" for name, kind in kinds.items()) + "\n")
+        for start in range(0, len(frame), _ROWS_PER_WRITE):
+            block = frame.iloc[start : start + _ROWS_PER_WRITE]
+            columns = [_as_text(block[name], kind) for name, kind in kinds.items()]
+            file.write("\n".join(map("\t".join, zip(*columns, strict=True))) + "\n")
+            bar.update(len(block))
+
+
+def _as_text(column: pd.Series, kind: str) -> list[str]:
+    codes, values = pd.factorize(column)
+    if kind == "float":
+        texts = [text.removesuffix(".0") for text in np.asarray(values).astype(str).tolist()]
+    else:
+        texts = [
+            '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text for text in values
+        ]
+    return np.array(texts, dtype=object)[codes].tolist()
+
+
+def read_record(folder: Path, name: str) -> dict[str, Any] | None:
+    """The record that our converters leave, or None for a dataset from elsewhere."""
+    path = folder / f"{name}.json"
+    if not (path.is_file() and part_file(folder, name, PARTS[0]).is_file()):
+        return None
+    try:
+        record = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise DataError(f"{path} is damaged ({error}). Convert the dataset again.") from error
+    if not isinstance(record, dict) or "format_version" not in record:
+        return None
+    check_format_version(str(path), record["format_version"], FORMAT_VERSION)
+    return record

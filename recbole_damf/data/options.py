@@ -1,0 +1,72 @@
+"""The options of reading, simulating and writing a dataset. The command line builds its flags from these."""
+
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from recbole_damf.validation import Validated
+
+
+class Reading(Validated):
+    """How to read a table where the table itself cannot say."""
+
+    user_column: str | int | None = Field(None, description="Name or number of the user column.")
+    item_column: str | int | None = Field(None, description="Name or number of the item column.")
+    rating_column: str | int | None = Field(None, description="Name or number of the rating column.")
+    propensity_column: str | int | None = Field(None, description="Name or number of a propensity column.")
+    duplicates: Literal["error", "first", "last", "mean"] = Field(
+        "error", description="What to keep of a pair that is rated twice with different values."
+    )
+    encoding: str | None = Field(None, description="Encoding of a text file with no byte-order mark.")
+    sheet: str | None = Field(None, description="Sheet of an xlsx workbook.")
+
+
+class Output(Validated):
+    """Where a dataset goes, and how it is split."""
+
+    out: Path = Field(Path("dataset"), description="Folder that holds datasets: RecBole's data_path.")
+    seed: int = Field(0, ge=0, description="Seed of the split.")
+    valid_share: float = Field(0.1, gt=0, lt=0.5, description="Share of the log held out for validation.")
+    mcar_share: float = Field(
+        0.05,
+        gt=0,
+        lt=1,
+        description="Share of the uniform sample that methods may use; the rest is the test set.",
+    )
+    overwrite: bool = Field(False, description="Replace a dataset of the same name.")
+    simulated: bool = Field(
+        False, description="Record that the ratings are simulated, so that reports say so."
+    )
+
+
+class Simulation(Validated):
+    """The size of a simulated study, and how its users choose what to rate."""
+
+    users: int = Field(1000, ge=2, description="Number of users.")
+    items: int = Field(300, ge=4, description="Number of items.")
+    ratings_per_user: float = Field(25, gt=0, description="Mean number of self-selected ratings per user.")
+    uniform_per_user: int = Field(10, ge=1, description="Uniformly drawn ratings per surveyed user.")
+    surveyed_share: float = Field(1.0, gt=0, le=1, description="Share of users who give uniform ratings.")
+    by_rating: float = Field(
+        0.4, ge=-1.5, le=1.5, description="Log-rate of reporting gained per star; negative favours low ones."
+    )
+    by_popularity: float = Field(
+        0.8, ge=0, le=2, description="Spread of the items' log-exposure, which partly follows quality."
+    )
+    by_taste: float = Field(
+        0.8, ge=-4, le=4, description="Log-odds of choosing an item per deviation of expected liking."
+    )
+    shape: Literal["skewed", "balanced"] = Field("skewed", description="Shape of the true 1-5 ratings.")
+    rank: int = Field(4, ge=1, description="Number of latent taste dimensions.")
+    noise: float = Field(0.4, ge=0, lt=1, description="Share of a liking's variance that is pure noise.")
+    seed: int = Field(0, ge=0, description="Seed of the study and of its split.")
+
+    @model_validator(mode="after")
+    def _fits_the_catalogue(self) -> Self:
+        if self.ratings_per_user > self.items / 2 or self.uniform_per_user > self.items:
+            raise ValueError(
+                f"{self.items} items are too few: ratings_per_user may be at most half of them, "
+                "and uniform_per_user at most all of them"
+            )
+        return self

@@ -1,0 +1,130 @@
+"""Ratings as arrays, with users and items numbered from 0."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from recbole_damf.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Ratings:
+    """Parallel arrays, one entry per rating. `propensities` are those that came with the data."""
+
+    users: np.ndarray
+    items: np.ndarray
+    values: np.ndarray
+    propensities: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        types = {"users": np.int64, "items": np.int64, "values": np.float32, "propensities": np.float32}
+        for name, dtype in types.items():
+            if getattr(self, name) is None:
+                continue
+            column = np.asarray(getattr(self, name))
+            if column.shape != (len(self.users),):
+                raise DataError(f"Ratings need flat arrays of one length; {name} has shape {column.shape}.")
+            if dtype is np.int64 and len(column) and column.dtype.kind not in "iu":
+                raise DataError(f"Ratings need {name} as whole numbers from 0, not {column.dtype}.")
+            object.__setattr__(self, name, np.require(column, dtype, ["C", "W"]))
+        if not np.isfinite(self.values).all():
+            raise DataError("Some ratings are blank or infinite. Remove those rows or fill them in.")
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> "Ratings":
+        propensities = None if self.propensities is None else self.propensities[rows]
+        return Ratings(self.users[rows], self.items[rows], self.values[rows], propensities)
+
+    def without_propensities(self) -> "Ratings":
+        return Ratings(self.users, self.items, self.values)
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        for column in (self.users, self.items, self.values, self.propensities):
+            digest.update(b"" if column is None else column.data)
+        return digest.hexdigest()
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    """All that a method may see. Test ratings have no place here.
+
+    `mcar` is the small uniform sample that some methods declare and use.
+    """
+
+    n_users: int
+    n_items: int
+    train: Ratings
+    valid: Ratings | None = None
+    mcar: Ratings | None = None
+
+    def __post_init__(self) -> None:
+        if not len(self.train):
+            raise DataError("There are no training ratings. Check the files and any filters.")
+        for name in ("train", "valid", "mcar"):
+            part = getattr(self, name)
+            if part is None or not len(part):
+                object.__setattr__(self, name, None)
+                continue
+            for ids, count in ((part.users, self.n_users), (part.items, self.n_items)):
+                if ids.min() < 0 or ids.max() >= count:
+                    raise DataError(
+                        f"The {name} ratings hold an index outside 0 to {count - 1}. "
+                        "Number users and items from 0, and count them all in n_users and n_items."
+                    )
+
+    @property
+    def density(self) -> float:
+        return len(self.train) / (self.n_users * self.n_items)
+
+    @cached_property
+    def rating_range(self) -> tuple[float, float]:
+        return float(self.train.values.min()), float(self.train.values.max())
+
+    @cached_property
+    def fingerprint(self) -> str:
+        parts = [part and part.fingerprint() for part in (self.train, self.valid, self.mcar)]
+        return fingerprint_of([self.n_users, self.n_items, parts])
+
+    def require_mcar(self, who: str) -> Ratings:
+        if self.mcar is None:
+            raise DataError(
+                f"{who} needs a uniformly sampled (MCAR) set of ratings, and this dataset has none. "
+                "Add one with `recbole-damf convert table LOG --mcar FILE`, or use what works from the log "
+                "alone: DAMF or AllRank (with a number or `auto` for beta), MF, or MF_IPS and MF_DR with "
+                "propensity user, item, user_item or one_bit_mc."
+            )
+        return self.mcar
+
+    def require_valid(self, who: str) -> Ratings:
+        if self.valid is None:
+            raise DataError(f"{who} needs validation ratings. Hold some out of the log.")
+        return self.valid
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A whole dataset: what training may see, the test ratings, and the users' own ids."""
+
+    name: str
+    training: TrainingData
+    test: Ratings
+    user_ids: Sequence[str]
+    item_ids: Sequence[str]
+    uniform_test: bool
+    simulated: bool = False
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint_of([self.training.fingerprint, self.test.fingerprint()])
+
+
+def fingerprint_of(plain_value: Any) -> str:
+    return hashlib.sha256(json.dumps(plain_value, sort_keys=True, default=str).encode()).hexdigest()
