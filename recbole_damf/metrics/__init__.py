@@ -1,0 +1,1 @@
+"""Metrics over (user, rating, score)."""

@@ -1,0 +1,1 @@
+"""Propensity estimators: ratings in, probabilities of being observed out."""
