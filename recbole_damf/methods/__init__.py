@@ -1,0 +1,1 @@
+"""One LightningModule per method, over one shared factor model."""

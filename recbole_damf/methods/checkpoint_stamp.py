@@ -1,0 +1,53 @@
+"""What we add to a Lightning checkpoint, so that a run resumes only where it can continue truly."""
+
+from typing import Any
+
+from recbole_damf.errors import DataError, SettingsError, check_format_version
+
+KEY = "recbole_damf"
+FORMAT_VERSION = 1
+# These do not change the path that training takes.
+_FREE_TO_CHANGE = {
+    "epochs",
+    "log_step",
+    "eval_step",
+    "stopping_step",
+    "calibrate",
+    "clip_predictions",
+    "tuned_on_mcar",
+}
+
+
+def stamp(checkpoint: dict[str, Any], model: str, data_fingerprint: str, steps_done: int) -> None:
+    checkpoint[KEY] = {
+        "format_version": FORMAT_VERSION,
+        "model": model,
+        "data": data_fingerprint,
+        "steps_done": steps_done,
+    }
+
+
+def read_stamp(checkpoint: Any, what: str = "The checkpoint") -> dict[str, Any]:
+    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get(KEY), dict):
+        raise DataError(f"{what} is not a recbole-damf checkpoint. Resume from a run's .ckpt file.")
+    check_format_version(what, checkpoint[KEY].get("format_version"), FORMAT_VERSION)
+    return checkpoint[KEY]
+
+
+def check_stamp(
+    checkpoint: dict[str, Any], model: str, data_fingerprint: str, settings: dict[str, Any]
+) -> int:
+    """The number of predictor steps done, once the checkpoint is known to belong to this run."""
+    found = read_stamp(checkpoint)
+    if found["model"] != model:
+        raise SettingsError(f"The checkpoint is of {found['model']}, not {model}. Resume with that model.")
+    if found["data"] != data_fingerprint:
+        raise DataError("The checkpoint was trained on other data. Resume on that dataset, or start anew.")
+    changed = [
+        f"{name}={value}"
+        for name, value in checkpoint["hyper_parameters"].items()
+        if name not in _FREE_TO_CHANGE and settings.get(name) != value
+    ]
+    if changed:
+        raise SettingsError(f"The checkpoint was trained with {', '.join(changed)}. Resume with the same.")
+    return found["steps_done"]

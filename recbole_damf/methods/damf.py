@@ -1,0 +1,83 @@
+"""Domain adversarial matrix factorisation (Saito and Nomura, IJCAI 2022)."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+from torch import Tensor
+
+from recbole_damf.data.ratings import TrainingData
+from recbole_damf.methods.base import TwoModelMethod
+from recbole_damf.methods.batches import Batch
+from recbole_damf.methods.factors import Score
+from recbole_damf.methods.scale import HIGHEST, LOWEST
+from recbole_damf.methods.settings import BetaRule, Search, Settings
+
+
+class DAMFSettings(Settings):
+    beta: Annotated[
+        Annotated[float, Field(ge=-1, le=1)] | BetaRule, Search(0.01, 0.3, log=True, strength=True)
+    ] = Field(
+        0.08,
+        description="Strength of the correction. Positive pulls unrated pairs down, negative pulls them up. "
+        "`auto` estimates it from the log, and `mcar` chooses it on the MCAR sample.",
+    )
+    adversary_size: int | None = Field(
+        8, ge=1, description="Number of the adversary's factors. Unset: as many as the predictor's."
+    )
+    adversary_bound: float | None = Field(
+        1.0, gt=0, description="Largest size of the adversary's output, in stars. Unset: unbounded."
+    )
+    adversary_reg_weight: float = Field(0.0, ge=0, description="Penalty on the adversary's factors.")
+    predictor_steps: int = Field(5, ge=1, description="Predictor steps before the adversary's turn.")
+    adversary_steps: int = Field(1, ge=1, description="Adversary steps in each turn.")
+
+
+class DAMF(TwoModelMethod):
+    """The predictor p minimises `mean_O (p - r)^2 + beta divergence`, and the adversary q maximises
+
+    divergence = mean_D (p - q)^2 - mean_O (p - q)^2
+    """
+
+    name = "DAMF"
+    Settings = DAMFSettings
+
+    def __init__(self, data: TrainingData, **settings: Any) -> None:
+        super().__init__(data, **settings)
+        self.partner = self.new_factors(self.settings.adversary_size or self.settings.embedding_size, None)
+        self.partner_penalty = self.settings.adversary_reg_weight
+        self.turns = self.settings.predictor_steps, self.settings.adversary_steps
+        self.after_partner_step()
+
+    def divergence(self, batch: Batch, p: Score, p_observed: Tensor, q: Score) -> Tensor:
+        gap, gap_observed = p - q, p_observed - batch.observed(q)
+        if self.settings.beta < 0:
+            # The adversary lives around 0, a star below the scale. Mirrored, it lives a star above.
+            gap, gap_observed = gap - (LOWEST + HIGHEST), gap_observed - (LOWEST + HIGHEST)
+        return batch.mean_square_everywhere(gap) - batch.mean(gap_observed.square())
+
+    def loss(self, batch: Batch) -> Tensor:
+        p = self.model.score()
+        p_observed = batch.observed(p)
+        naive = batch.mean((p_observed - batch.ratings).square())
+        divergence = self.divergence(batch, p, p_observed, self.partner.frozen())
+        self.report(naive_loss=naive, divergence=divergence, bound=naive + divergence)
+        return naive + abs(self.settings.beta) * divergence
+
+    def partner_loss(self, batch: Batch) -> Tensor:
+        p = self.model.frozen()
+        return -self.divergence(batch, p, batch.observed(p), self.partner.score())
+
+    def after_partner_step(self) -> None:
+        if self.settings.adversary_bound is not None:
+            self.partner.limit_(self.settings.adversary_bound)
+
+    def on_train_epoch_end(self) -> None:
+        if self.logs_this_epoch:
+            self.report(adversary_rms=self.partner.frozen().mean_square().clamp(min=0).sqrt())
+        super().on_train_epoch_end()
+
+    @property
+    def remedy(self) -> str:
+        if self.settings.adversary_bound is None:
+            return "The adversary is unbounded: set adversary_bound, or raise adversary_reg_weight."
+        return "Lower learning_rate or the size of beta, or raise reg_weight."

@@ -1,0 +1,16 @@
+"""Matrix factorisation with inverse propensity scoring (Schnabel et al., ICML 2016)."""
+
+from torch import Tensor
+
+from recbole_damf.methods.batches import Batch
+from recbole_damf.methods.weighted import WeightedMethod
+
+
+class MFIPS(WeightedMethod):
+    """sum_O (p - r)^2 / P, over mn or over sum_O 1 / P"""
+
+    name = "MF_IPS"
+
+    def loss(self, batch: Batch) -> Tensor:
+        errors = (batch.observed(self.model.score()) - batch.ratings).square()
+        return batch.mean(self.weights(batch) * errors)

@@ -1,0 +1,93 @@
+"""A trained model, apart from how it was trained: scores and predictions in the data's own units."""
+
+from collections.abc import Iterable
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from recbole_damf.data.ratings import Ratings
+from recbole_damf.metrics.catalogue import measure
+
+UNKNOWN = -1
+_PAIRS_PER_BLOCK = 32_768
+
+
+class Predictor(nn.Module):
+    """`score = u . v + b_u + b_i + offset`, and `prediction = clip(slope * score + intercept)`.
+
+    The index `UNKNOWN` stands for a user or item with no factors and no bias.
+    """
+
+    line: Tensor
+    limits: Tensor
+
+    def __init__(self, n_users: int, n_items: int, size: int) -> None:
+        super().__init__()
+        self.user_factors = nn.Parameter(torch.zeros(n_users, size))
+        self.item_factors = nn.Parameter(torch.zeros(n_items, size))
+        self.user_bias = nn.Parameter(torch.zeros(n_users))
+        self.item_bias = nn.Parameter(torch.zeros(n_items))
+        self.offset = nn.Parameter(torch.zeros(()))
+        self.register_buffer("line", torch.tensor([1.0, 0.0]))
+        self.register_buffer("limits", torch.tensor([-torch.inf, torch.inf]))
+
+    @classmethod
+    def from_state(cls, state: dict[str, Tensor]) -> Self:
+        n_users, size = state["user_factors"].shape
+        with torch.device("meta"):
+            predictor = cls(n_users, len(state["item_factors"]), size)
+        predictor.load_state_dict(state, assign=True)
+        return predictor.requires_grad_(False)
+
+    def score(self, users: Tensor, items: Tensor) -> Tensor:
+        users, items = users.to(self.offset.device), items.to(self.offset.device)
+        blocks = zip(users.split(_PAIRS_PER_BLOCK), items.split(_PAIRS_PER_BLOCK), strict=True)
+        return torch.cat([self._score_block(*block) for block in blocks])
+
+    def score_all_items(self, users: Tensor) -> Tensor:
+        factors, bias = _rows(self.user_factors, self.user_bias, users.to(self.offset.device))
+        return torch.addmm(self.item_bias + self.offset, factors, self.item_factors.T).add_(bias[:, None])
+
+    def to_rating(self, scores: Tensor) -> Tensor:
+        return (self.line[0] * scores + self.line[1]).clamp(self.limits[0], self.limits[1])
+
+    def forward(self, users: Tensor, items: Tensor) -> Tensor:
+        return self.to_rating(self.score(users, items))
+
+    @torch.no_grad()
+    def score_of(self, ratings: Ratings) -> Tensor:
+        return self.score(torch.from_numpy(ratings.users), torch.from_numpy(ratings.items))
+
+    def calibrate_(self, sample: Ratings) -> None:
+        """Fit the least-squares line that does not fall. A few hundred ratings support little more."""
+        scores = self.score_of(sample).cpu().double().numpy()
+        centred = scores - scores.mean()
+        slope = max(0.0, centred @ sample.values / max(centred @ centred, 1e-12))
+        self.line.copy_(torch.tensor([slope, sample.values.mean(dtype=np.float64) - slope * scores.mean()]))
+
+    def evaluate(
+        self,
+        ratings: Ratings,
+        keys: Iterable[str],
+        weights: np.ndarray | None = None,
+        across_ranks: bool = False,
+    ) -> dict[str, float]:
+        scores = self.score_of(ratings)
+        users, values = (
+            torch.from_numpy(array).to(scores.device) for array in (ratings.users, ratings.values)
+        )
+        weight = None if weights is None else torch.from_numpy(weights).to(scores)
+        predictions = self.to_rating(scores)
+        return {key: measure(key, users, values, scores, predictions, weight, across_ranks) for key in keys}
+
+    def _score_block(self, users: Tensor, items: Tensor) -> Tensor:
+        user_factors, user_bias = _rows(self.user_factors, self.user_bias, users)
+        item_factors, item_bias = _rows(self.item_factors, self.item_bias, items)
+        return (user_factors * item_factors).sum(1) + user_bias + item_bias + self.offset
+
+
+def _rows(factors: Tensor, bias: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
+    known, rows = ids != UNKNOWN, ids.clamp(min=0)
+    return factors.index_select(0, rows).mul_(known[:, None]), bias.index_select(0, rows) * known

@@ -1,0 +1,43 @@
+"""Methods by name. RecBole, the command line, the tuner and the leaderboard all look here."""
+
+from typing import TypeVar
+
+from recbole_damf.errors import SettingsError, did_you_mean
+from recbole_damf.methods.allrank import AllRank
+from recbole_damf.methods.base import Method
+from recbole_damf.methods.cause import CausE
+from recbole_damf.methods.damf import DAMF
+from recbole_damf.methods.mf import MF
+from recbole_damf.methods.mf_dr import MFDR
+from recbole_damf.methods.mf_ips import MFIPS
+
+METHODS: dict[str, type[Method]] = {method.name: method for method in (MF, DAMF, AllRank, MFIPS, MFDR, CausE)}
+
+NewMethod = TypeVar("NewMethod", bound=type[Method])
+
+
+def register(method: NewMethod) -> NewMethod:
+    """Class decorator: make a `Method` available by its `name` (by default, the class's name)."""
+    name = method.name = vars(method).get("name", method.__name__)
+    if not name.isidentifier():
+        raise SettingsError(f"A method's name must be a Python identifier, and '{name}' is not.")
+    taken = find(name)
+    # Running a notebook cell again defines the same class anew.
+    if taken and (taken.__module__, taken.name) != (method.__module__, name):
+        raise SettingsError(f"The name '{name}' is taken by {taken.__module__}. Choose another.")
+    METHODS[name] = method
+    return method
+
+
+def find(name: str) -> type[Method] | None:
+    """Case does not matter, and `MF-IPS` is `MF_IPS`."""
+    wanted = name.replace("-", "_").lower()
+    return next((method for known, method in METHODS.items() if known.lower() == wanted), None)
+
+
+def method_named(name: str) -> type[Method]:
+    if method := find(name):
+        return method
+    raise SettingsError(
+        f"Unknown model '{name}'.{did_you_mean(name, METHODS)} Ours are {', '.join(METHODS)}."
+    )
