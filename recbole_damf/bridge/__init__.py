@@ -1,0 +1,1 @@
+"""The only place that imports RecBole: compatibility, registration and adapters."""

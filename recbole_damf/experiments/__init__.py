@@ -1,0 +1,1 @@
+"""Tuning, the leaderboard, diagnosis and their reports."""

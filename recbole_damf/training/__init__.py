@@ -1,0 +1,1 @@
+"""Lightning Trainer set-up, checkpoints and model files."""

@@ -1,0 +1,75 @@
+"""Checkpoints to resume from: written on a timer, on Ctrl-C and at the end."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+
+from recbole_damf.methods.checkpoint_stamp import read_stamp
+from recbole_damf.training import torch_files
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Atomic on writing, and free of pickled code on reading. Remote paths are left to Lightning."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        if "://" in str(path):
+            super().save_checkpoint(checkpoint, path, storage_options)
+        else:
+            torch_files.save(checkpoint, Path(path))
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        checkpoint = torch_files.load(Path(path), "checkpoint")
+        read_stamp(checkpoint, str(path))
+        return checkpoint
+
+
+class StopRequestedError(Exception):
+    """Carries a Ctrl-C out through Lightning, which would turn KeyboardInterrupt into an exit."""
+
+
+class Checkpointer(Checkpoint):
+    """Acts only between epochs, where the state of both optimizers is whole."""
+
+    def __init__(self, path: Path | None, seconds: float) -> None:
+        self.path, self._seconds = path, seconds
+        self._saved_at = time.monotonic()
+        self.interrupted = False
+
+    @contextmanager
+    def catching_ctrl_c(self) -> Iterator[None]:
+        """The first Ctrl-C waits for the end of the epoch. A second does not."""
+
+        def note(*_: Any) -> None:
+            if self.interrupted:
+                raise StopRequestedError
+            self.interrupted = True
+
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        previous = signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        stop, due = self.interrupted, time.monotonic() - self._saved_at >= self._seconds
+        if trainer.world_size > 1:
+            votes = torch.tensor([int(stop), int(due)], device=module.device)
+            stop, due = trainer.strategy.reduce(votes, reduce_op="sum").tolist()
+        last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
+        if self.path and (stop or due or last or 0 < trainer.max_steps <= trainer.global_step):
+            trainer.save_checkpoint(self.path, weights_only=False)
+            self._saved_at = time.monotonic()
+        if stop:
+            raise StopRequestedError
