@@ -31,9 +31,7 @@ class AtomicFile:
             if all(fields) and len(self._separator) == 1:
                 self.types = {field[1]: field[2] for field in fields if field}
                 return
-        problem = (
-            f"the header {header[:60]!r} is not one of name:type fields" if header else "the file is empty"
-        )
+        problem = f"the header {header[:60]!r} is not one of name:type fields" if header else "the file is empty"
         raise DataError(
             f"{path}, line 1: {problem}. It should read `user_id:token`, `item_id:token` and `rating:float`, "
             "separated by tabs. `recbole-damf convert table` makes such files."
@@ -60,17 +58,13 @@ class AtomicFile:
                 pyarrow.csv.ParseOptions(delimiter=self._separator, newlines_in_values=True),
                 pyarrow.csv.ConvertOptions(
                     include_columns=list(columns),
-                    column_types={
-                        name: pa.float64() if self.types[name] == "float" else token for name in columns
-                    },
+                    column_types={name: pa.float64() if self.types[name] == "float" else token for name in columns},
                 ),
             )
         except (pa.ArrowException, UnicodeError) as error:
             raise self._explain(user, item, rating, str(error)) from error
         frame = pd.DataFrame({name: _to_series(table[name]) for name in columns}, copy=False)
-        blank_ids = any(
-            "" in chunk.dictionary.to_pylist() for name in (user, item) for chunk in table[name].chunks
-        )
+        blank_ids = any("" in chunk.dictionary.to_pylist() for name in (user, item) for chunk in table[name].chunks)
         if blank_ids or not (np.abs(frame[rating].to_numpy()) <= np.finfo(np.float32).max).all():
             raise self._explain(user, item, rating, "an id or a rating is blank or infinite")
         return frame

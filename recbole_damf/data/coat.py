@@ -65,9 +65,7 @@ def _read_matrix(
 ) -> np.ndarray:
     grid = open_grid(source, notes, encoding, width=3)
     rows = [(number, cells[:-1] if not cells[-1] else cells) for number, cells in grid.rows]
-    start = next(
-        (i for i, (_, cells) in enumerate(rows) if 2 * sum(map(is_number, cells)) > len(cells)), None
-    )
+    start = next((i for i, (_, cells) in enumerate(rows) if 2 * sum(map(is_number, cells)) > len(cells)), None)
     if start is None:
         raise DataError(f"{grid.name} is empty, or holds no numbers. Get the file again.")
     if start:
@@ -86,9 +84,7 @@ def _read_matrix(
                 wrong = int(fits.argmin())
                 raise BadCellError(wrong, f"{cells[wrong]} is not a whole number from 0 to {allowed[-1]}")
         except BadCellError as error:
-            raise DataError(
-                f"{grid.at(number)}, column {error.index + 1}: {error}. Get the file again."
-            ) from None
+            raise DataError(f"{grid.at(number)}, column {error.index + 1}: {error}. Get the file again.") from None
     if shape and (len(matrix), width) != shape:
         raise DataError(
             f"{grid.name} is {len(matrix)} x {width}, and the other files call for {shape[0]} x {shape[1]}. "
@@ -113,7 +109,5 @@ def _decode_one_hot(side: str, matrix: np.ndarray, labels: list[tuple[str, str]]
     for field in dict(labels):
         values = [(index, value) for index, (name, value) in enumerate(labels) if name == field]
         # RecBole has one name space for fields, and both sides have a gender.
-        columns[f"{side}_{field}"] = [
-            "+".join(value for index, value in values if row[index]) for row in matrix
-        ]
+        columns[f"{side}_{field}"] = ["+".join(value for index, value in values if row[index]) for row in matrix]
     return pd.DataFrame(columns, dtype=object)

@@ -16,10 +16,7 @@ _USERS = "user customer reviewer member rater person account client visitor prof
 _ITEMS = "item movie film product song track book article business game anime joke recipe coat content"
 # For each role, names that settle the matter, then names that serve if there is no better.
 _NAMES = {
-    "user": (
-        {"uid", *(f"{word}id" for word in _USERS.split())},
-        {"username", "users", "u", *_USERS.split()},
-    ),
+    "user": ({"uid", *(f"{word}id" for word in _USERS.split())}, {"username", "users", "u", *_USERS.split()}),
     "item": (
         {"iid", "isbn", "asin", "sku", *(f"{word}id" for word in _ITEMS.split())},
         {"title", "items", "itemname", "i", *_ITEMS.split()},
@@ -62,9 +59,7 @@ def _candidates(cells: list[str], role: str, choice: str | int | None) -> list[i
         return exact
     tiers = _NAMES[role] if choice is None else ({_simple(str(choice))} - {""},)
     simple = [_simple(cell) for cell in cells]
-    return next(
-        (found for tier in tiers if (found := [i for i, name in enumerate(simple) if name in tier])), []
-    )
+    return next((found for tier in tiers if (found := [i for i, name in enumerate(simple) if name in tier])), [])
 
 
 def _required(wanted: Wanted) -> list[str]:
@@ -91,16 +86,12 @@ def find_layout(grid: Grid, sample: list[Row], wanted: Wanted) -> Layout:
     if not headers:
         return _headerless(grid, sample, wanted)
     # A title may happen to name two columns; the header names more.
-    index = max(
-        headers, key=lambda index: sum(bool(_candidates(sample[index][1], *role)) for role in wanted.items())
-    )
+    index = max(headers, key=lambda index: sum(bool(_candidates(sample[index][1], *role)) for role in wanted.items()))
     number, header = sample[index]
     layout = Layout(_by_name(grid.at(number), header, wanted), header, _filled_width(header), index + 1)
     for above, cells in sample[:index]:
         if "rating" in wanted and _is_rating_row(cells, layout.columns):
-            raise DataError(
-                f"{grid.at(above)}: a rating stands above the header. Move the header to the top."
-            )
+            raise DataError(f"{grid.at(above)}: a rating stands above the header. Move the header to the top.")
     return layout
 
 
@@ -118,9 +109,7 @@ def _by_name(where: str, header: list[str], wanted: Wanted) -> dict[str, int]:
     # What the user named is claimed first.
     for role in sorted(wanted, key=lambda role: wanted[role] is None):
         choice, position = wanted[role], _number_of(wanted[role])
-        found = [
-            i for i in _candidates(header, role, choice) if choice is not None or i not in columns.values()
-        ]
+        found = [i for i in _candidates(header, role, choice) if choice is not None or i not in columns.values()]
         if position is not None and choice not in header:
             found = [position] if 0 <= position < len(header) else []
         if len(found) > 1:
@@ -157,18 +146,14 @@ def _by_position(grid: Grid, data: list[Row], wanted: Wanted, width: int) -> dic
     firsts = [cells[0] for _, cells in data]
     counts_rows = any(firsts == [str(start + step) for step in range(len(firsts))] for start in (0, 1))
     if "rating" in wanted and wanted["user"] is None and width > len(roles) and counts_rows and len(data) > 4:
-        raise DataError(
-            f"{grid.name}: column 1 looks like row numbers, and no header names the {_ask_for(roles)}"
-        )
+        raise DataError(f"{grid.name}: column 1 looks like row numbers, and no header names the {_ask_for(roles)}")
     chosen = {role: number for role in roles if (number := _number_of(wanted[role])) is not None}
     return _distinct(grid.name, {role: chosen.get(role, place) for place, role in enumerate(roles)})
 
 
 def _headerless(grid: Grid, sample: list[Row], wanted: Wanted) -> Layout:
     def is_title(cells: list[str]) -> bool:
-        return (_filled_width(cells) == 1 and " " in cells[0]) or (
-            cells[0] == "#" or cells[0].startswith("# ")
-        )
+        return (_filled_width(cells) == 1 and " " in cells[0]) or (cells[0] == "#" or cells[0].startswith("# "))
 
     start = next((index for index, (_, cells) in enumerate(sample) if not is_title(cells)), 0)
     widths = [_filled_width(cells) for _, cells in sample[start:]]

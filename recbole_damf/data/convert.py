@@ -93,8 +93,7 @@ def _write(study: RawStudy, name: str, output: Output) -> Conversion:
     folder = check_target(output.out, name, output.overwrite)
     write_dataset(folder, name, parts, study.features, record)
     users, items = (
-        len({token for frame in sets.values() for token in frame[side].unique()})
-        for side in ("user_id", "item_id")
+        len({token for frame in sets.values() for token in frame[side].unique()}) for side in ("user_id", "item_id")
     )
     return Conversion(
         folder,
@@ -112,8 +111,5 @@ def _in_canonical_order(sets: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame
     for side in ("user_id", "item_id"):
         ids = {token for frame in sets.values() for token in frame[side].cat.categories}
         order = pd.Index(sorted(ids, key=lambda token: (len(token), token)), dtype=object)
-        sets = {
-            label: frame.assign(**{side: frame[side].cat.set_categories(order)})
-            for label, frame in sets.items()
-        }
+        sets = {label: frame.assign(**{side: frame[side].cat.set_categories(order)}) for label, frame in sets.items()}
     return {label: frame.iloc[np.argsort(pair_keys(frame), kind="stable")] for label, frame in sets.items()}

@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import IO, Any
 
+import pandas as pd
+
 # A plain negative number is no formula, so it stays as it is.
 _FORMULA = re.compile(r"[\t\r\n]|\s*(?!-[0-9]+(\.[0-9]+)?\Z)[=+\-@\uff1d\uff0b\uff0d\uff20]")
 
@@ -23,3 +25,15 @@ def write_rows(file: IO[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in rows:
         risky = any(isinstance(cell, str) and _RISKY.search(cell) for cell in row)
         (quoted if risky else plain).writerow(map(inert, row))
+
+
+def write_frames(file: IO[str], frames: Iterable[pd.DataFrame]) -> None:
+    """One table from its blocks. Seven significant digits are all that single precision holds."""
+    for index, frame in enumerate(frames):
+        if not index:
+            write_rows(file, [list(frame.columns)])
+        columns = (
+            [float(f"{value:.7g}") for value in column.tolist()] if column.dtype.kind == "f" else column.tolist()
+            for _, column in frame.items()
+        )
+        write_rows(file, zip(*columns, strict=True))

@@ -34,7 +34,5 @@ def download_coat(url: str = COAT_URL) -> Source:
     for name in MATRICES:
         found = files[name].head(-1).replace(b"\r\n", b"\n") if name in files else b""
         if hashlib.sha256(found).hexdigest() != COAT_SHA256[name]:
-            raise DataError(
-                f"{name} from {url} does not match Coat's checksum, so it was not used. {_BY_HAND}"
-            )
+            raise DataError(f"{name} from {url} does not match Coat's checksum, so it was not used. {_BY_HAND}")
     return archive

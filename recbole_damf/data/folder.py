@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from recbole_damf.data.options import Output
 from recbole_damf.data.safe_write import recover_folder, replacing_folder
 from recbole_damf.errors import DataError, SettingsError, check_format_version
 from recbole_damf.progress import progress_bar
@@ -24,6 +26,12 @@ def part_file(folder: Path, name: str, part: str) -> Path:
     return folder / f"{name}.{part}.inter"
 
 
+def dataset_flags(name: str, data_path: Path) -> str:
+    """How to name this dataset on a command line."""
+    place = "" if data_path == Output().out else f" --data_path={shlex.quote(str(data_path))}"
+    return f"--dataset={shlex.quote(name)}{place}"
+
+
 def _our_files(name: str) -> set[str]:
     suffixes = (*(f"{part}.inter" for part in (*PARTS, MCAR_PART)), "user", "item", "json", "yaml")
     return {f"{name}.{suffix}" for suffix in suffixes}
@@ -31,9 +39,7 @@ def _our_files(name: str) -> set[str]:
 
 def check_name(name: str) -> None:
     if not re.fullmatch(r"\w([\w.+ -]{0,98}\w)?", name):
-        raise SettingsError(
-            f"{name!r} cannot name a dataset. Use letters, digits, '_', '-' and '.', with no path."
-        )
+        raise SettingsError(f"{name!r} cannot name a dataset. Use letters, digits, '_', '-' and '.', with no path.")
 
 
 def check_target(out: Path, name: str, overwrite: bool) -> Path:
@@ -49,15 +55,9 @@ def check_target(out: Path, name: str, overwrite: bool) -> Path:
 
 
 def write_dataset(
-    folder: Path,
-    name: str,
-    parts: dict[str, pd.DataFrame],
-    features: dict[str, pd.DataFrame],
-    record: dict[str, Any],
+    folder: Path, name: str, parts: dict[str, pd.DataFrame], features: dict[str, pd.DataFrame], record: dict[str, Any]
 ) -> None:
-    columns = {"inter": ["user_id", "item_id", "rating"]} | {
-        side: list(frame) for side, frame in features.items()
-    }
+    columns = {"inter": ["user_id", "item_id", "rating"]} | {side: list(frame) for side, frame in features.items()}
     stock_config = {"benchmark_filename": list(PARTS), "load_col": columns}
     total = sum(map(len, parts.values()))
     with (
@@ -93,9 +93,7 @@ def _as_text(column: pd.Series, kind: str) -> list[str]:
     if kind == "float":
         texts = [text.removesuffix(".0") for text in np.asarray(values).astype(str).tolist()]
     else:
-        texts = [
-            '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text for text in values
-        ]
+        texts = ['"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text for text in values]
     return np.array(texts, dtype=object)[codes].tolist()
 
 

@@ -71,9 +71,7 @@ def _fit(
     except DataError:
         # The sample may end inside a quoted cell. A real fault is reported when the file is read.
         parsed = parsed or [[]]
-    wide = [
-        cells for cells in parsed if len(cells) >= width and (width < 3 or any(map(is_number, cells[2:])))
-    ]
+    wide = [cells for cells in parsed if len(cells) >= width and (width < 3 or any(map(is_number, cells[2:])))]
     even = max(Counter(map(len, wide)).values(), default=0)
     has_header = any(map(is_header, parsed))
     if separator == text.SPACES:
@@ -126,18 +124,12 @@ def _parquet_rows(source: Source) -> Iterator[Row]:
         table = pyarrow.parquet.ParquetFile(file, page_checksum_verification=True)
         groups = (table.metadata.row_group(index) for index in range(table.metadata.num_row_groups))
         # Runs of one value are stored in no space at all, so rows count as a byte each.
-        check_unpacked_size(
-            source, sum(group.total_byte_size + group.num_rows for group in groups), source.size()
-        )
-        batches = (
-            [column.to_pylist() for column in batch.columns] for batch in table.iter_batches(_ROWS_PER_BATCH)
-        )
+        check_unpacked_size(source, sum(group.total_byte_size + group.num_rows for group in groups), source.size())
+        batches = ([column.to_pylist() for column in batch.columns] for batch in table.iter_batches(_ROWS_PER_BATCH))
         yield from _column_rows(table.schema_arrow.names, batches)
 
 
-def _workbook(
-    source: Source, name: str | None, is_header: Callable[[list[str]], bool], notes: list[str]
-) -> Grid:
+def _workbook(source: Source, name: str | None, is_header: Callable[[list[str]], bool], notes: list[str]) -> Grid:
     import openpyxl
 
     def rows_of(sheet: Any) -> Iterator[Row]:
@@ -153,17 +145,13 @@ def _workbook(
         book = openpyxl.load_workbook(io.BytesIO(file.read()), read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if name is None:
-        heads = {
-            title: list(itertools.islice(rows_of(sheet), SAMPLE_ROWS)) for title, sheet in sheets.items()
-        }
+        heads = {title: list(itertools.islice(rows_of(sheet), SAMPLE_ROWS)) for title, sheet in sheets.items()}
         filled = [title for title, head in heads.items() if head]
         tables = [title for title in filled if any(is_header(cells) for _, cells in heads[title])] or filled
         if not tables:
             raise DataError(f"{source.name} is empty. Give a workbook that holds the table.")
         if len(tables) > 1:
-            raise DataError(
-                f"{source.name} has tables on the sheets {', '.join(tables)}. Choose one with --sheet."
-            )
+            raise DataError(f"{source.name} has tables on the sheets {', '.join(tables)}. Choose one with --sheet.")
         name = tables[0]
         if len(filled) > 1:
             notes.append(f"{source.name}: read the sheet '{name}', the only one with the expected columns.")
@@ -180,8 +168,4 @@ def _excel_text(cell: Any) -> str:
         return Rounded(value)
     shown = cell_text(value)
     # The format `000` is how a sheet keeps the zeros of an id such as 007.
-    return (
-        shown.zfill(len(cell.number_format))
-        if shown.isdecimal() and not cell.number_format.strip("0")
-        else shown
-    )
+    return shown.zfill(len(cell.number_format)) if shown.isdecimal() and not cell.number_format.strip("0") else shown

@@ -29,15 +29,10 @@ class Output(Validated):
     seed: int = Field(0, ge=0, description="Seed of the split.")
     valid_share: float = Field(0.1, gt=0, lt=0.5, description="Share of the log held out for validation.")
     mcar_share: float = Field(
-        0.05,
-        gt=0,
-        lt=1,
-        description="Share of the uniform sample that methods may use; the rest is the test set.",
+        0.05, gt=0, lt=1, description="Share of the uniform sample that methods may use; the rest is the test set."
     )
     overwrite: bool = Field(False, description="Replace a dataset of the same name.")
-    simulated: bool = Field(
-        False, description="Record that the ratings are simulated, so that reports say so."
-    )
+    simulated: bool = Field(False, description="Record that the ratings are simulated, so that reports say so.")
 
 
 class Simulation(Validated):

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from recbole_damf.errors import DataError
 
@@ -121,9 +122,20 @@ class Study:
     uniform_test: bool
     simulated: bool = False
 
+    @property
+    def parts(self) -> list[Ratings]:
+        data = self.training
+        return [part for part in (data.train, data.valid, data.mcar, self.test) if part is not None]
+
     @cached_property
     def fingerprint(self) -> str:
         return fingerprint_of([self.training.fingerprint, self.test.fingerprint()])
+
+
+def items_by_user(parts: Sequence[Ratings], n_users: int, n_items: int) -> csr_matrix:
+    """True where a user has rated an item in any of the parts."""
+    users, items = (np.concatenate([getattr(part, side) for part in parts]) for side in ("users", "items"))
+    return csr_matrix((np.ones(len(users), dtype=bool), (users, items)), shape=(n_users, n_items))
 
 
 def fingerprint_of(plain_value: Any) -> str:

@@ -25,17 +25,11 @@ class RawStudy:
 def numbered_frame(users: np.ndarray, items: np.ndarray, **columns: np.ndarray | None) -> pd.DataFrame:
     """Ratings whose ids are their indices."""
     ids = {
-        name: pd.Categorical.from_codes(
-            codes, pd.Index(map(str, range(codes.max(initial=0) + 1)), dtype=object)
-        )
+        name: pd.Categorical.from_codes(codes, pd.Index(map(str, range(codes.max(initial=0) + 1)), dtype=object))
         for name, codes in (("user_id", users), ("item_id", items))
     }
-    return pd.DataFrame(
-        ids | {name: values for name, values in columns.items() if values is not None}, copy=False
-    )
+    return pd.DataFrame(ids | {name: values for name, values in columns.items() if values is not None}, copy=False)
 
 
 def frame_of(ratings: Ratings) -> pd.DataFrame:
-    return numbered_frame(
-        ratings.users, ratings.items, rating=ratings.values, propensity=ratings.propensities
-    )
+    return numbered_frame(ratings.users, ratings.items, rating=ratings.values, propensity=ratings.propensities)

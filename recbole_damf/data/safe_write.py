@@ -11,7 +11,7 @@ from recbole_damf.errors import DataError
 
 
 @contextmanager
-def _naming_failures(path: Path) -> Iterator[None]:
+def naming_failures(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -31,7 +31,7 @@ def _flush(path: Path) -> None:
 
 
 def ensure_folder(folder: Path) -> None:
-    with _naming_failures(folder):
+    with naming_failures(folder):
         folder.mkdir(parents=True, exist_ok=True)
 
 
@@ -40,7 +40,7 @@ def replacing_file(path: Path) -> Iterator[Path]:
     """Yields a temporary path, which becomes `path` if the block succeeds."""
     ensure_folder(path.parent)
     draft = _beside(path, f"{secrets.token_hex(4)}.partial")
-    with _naming_failures(path):
+    with naming_failures(path):
         try:
             yield draft
             _flush(draft)
@@ -60,7 +60,7 @@ def replacing_folder(folder: Path, is_ours: Callable[[str], bool]) -> Iterator[P
     folder = folder.resolve()
     ensure_folder(folder.parent)
     draft, previous = _beside(folder, f"{secrets.token_hex(4)}.partial"), _beside(folder, "previous")
-    with _naming_failures(folder):
+    with naming_failures(folder):
         recover_folder(folder)
         draft.mkdir()
         try:
@@ -72,9 +72,7 @@ def replacing_folder(folder: Path, is_ours: Callable[[str], bool]) -> Iterator[P
                     folder,
                     draft,
                     symlinks=True,
-                    ignore=lambda parent, names: (
-                        list(filter(is_ours, names)) if Path(parent) == folder else []
-                    ),
+                    ignore=lambda parent, names: list(filter(is_ours, names)) if Path(parent) == folder else [],
                     dirs_exist_ok=True,
                 )
                 shutil.rmtree(previous, ignore_errors=True)

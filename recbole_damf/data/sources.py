@@ -172,18 +172,14 @@ def find_files(
     return found
 
 
-def _match(
-    files: list[Source], layouts: Sequence[Sequence[str]], optional: Sequence[str]
-) -> dict[str, Source]:
+def _match(files: list[Source], layouts: Sequence[Sequence[str]], optional: Sequence[str]) -> dict[str, Source]:
     folders: dict[PurePosixPath, dict[str, Source]] = {}
     for file in files:
         folders.setdefault(file.path.parent, {})[file.path.name.lower()] = file
     for layout in layouts:
         homes = [home for home, present in folders.items() if set(layout) <= set(present)]
         if len(homes) > 1:
-            raise DataError(
-                f"Both {homes[0]} and {homes[1]} hold {' and '.join(layout)}. Give just one folder."
-            )
+            raise DataError(f"Both {homes[0]} and {homes[1]} hold {' and '.join(layout)}. Give just one folder.")
         if homes:
             below = {file.path.name.lower(): file for file in files if file.path.is_relative_to(homes[0])}
             return {name: folders[homes[0]][name] for name in layout} | {

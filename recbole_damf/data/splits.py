@@ -29,8 +29,7 @@ def _cut(
     sizes = [max(1, round(share * count)) for share in shares.values()]
     if sum(sizes) >= count:
         raise DataError(
-            f"The {what} has {count} ratings, too few to split into {', '.join([rest, *shares])}. "
-            "Supply more ratings."
+            f"The {what} has {count} ratings, too few to split into {', '.join([rest, *shares])}. Supply more ratings."
         )
     pieces = np.split(random.permutation(count), np.cumsum(sizes))
     named = dict(zip([*shares, rest], pieces, strict=True))

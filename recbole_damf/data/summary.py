@@ -1,5 +1,6 @@
 """Rating distributions, and what a conversion reports about itself."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +17,11 @@ class Distributions:
     shares: dict[str, list[float]]
     means: dict[str, float]
 
+    def kl_divergence(self, first: str, second: str) -> float | None:
+        """KL(first || second) in nats. None where `second` lacks a level that `first` has."""
+        pairs = [(p, q) for p, q in zip(self.shares[first], self.shares[second], strict=True) if p]
+        return sum(p * math.log(p / q) for p, q in pairs) if all(q for _, q in pairs) else None
+
 
 def distributions(ratings: dict[str, np.ndarray]) -> Distributions:
     """Scales with many levels are cut into ten equal bins."""
@@ -26,9 +32,7 @@ def distributions(ratings: dict[str, np.ndarray]) -> Distributions:
         edges = np.linspace(levels[0], levels[-1], _MOST_LEVELS)
         labels, cuts = [f"{edge:.3g}+" for edge in edges[:-1]], edges[1:-1]
     shares = {
-        name: (
-            np.bincount(np.searchsorted(cuts, values, "right"), minlength=len(labels)) / len(values)
-        ).tolist()
+        name: (np.bincount(np.searchsorted(cuts, values, "right"), minlength=len(labels)) / len(values)).tolist()
         for name, values in ratings.items()
     }
     return Distributions(
@@ -51,22 +55,13 @@ class Conversion:
 
     def __str__(self) -> str:
         counts = ", ".join(f"{count:,} {part}" for part, count in self.counts.items())
-        lines = [
-            *self.notes,
-            f"Wrote {self.folder}: {self.users:,} users, {self.items:,} items; ratings: {counts}.",
-        ]
-        lines.append(
-            f"{'rating':<16}" + "".join(f"{level:>8}" for level in [*self.distributions.levels, "mean"])
-        )
+        lines = [*self.notes, f"Wrote {self.folder}: {self.users:,} users, {self.items:,} items; ratings: {counts}."]
+        lines.append(f"{'rating':<16}" + "".join(f"{level:>8}" for level in [*self.distributions.levels, "mean"]))
         for name, shares in self.distributions.shares.items():
             cells = "".join(f"{share:>8.1%}" for share in shares)
             lines.append(f"{name:<16}{cells}{self.distributions.means[name]:>8.2f}")
         if self.pairs_in_log_and_test is None:
-            lines.append(
-                "With no uniform sample, the test set was cut from the log and is as biased as the log."
-            )
+            lines.append("With no uniform sample, the test set was cut from the log and is as biased as the log.")
         else:
-            lines.append(
-                f"{self.pairs_in_log_and_test:,} test pairs are also in the log; they are kept in both."
-            )
+            lines.append(f"{self.pairs_in_log_and_test:,} test pairs are also in the log; they are kept in both.")
         return "\n".join(lines)

@@ -5,6 +5,7 @@ from array import array
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from recbole_damf.data.text import Row
 from recbole_damf.errors import DataError
 from recbole_damf.progress import progress_bar
 
-TableInput = pd.DataFrame | Source | str | PathLike[str]
+TableInput: TypeAlias = pd.DataFrame | Source | str | PathLike[str]
 _ROWS_PER_TICK = 2**16
 
 
@@ -31,9 +32,7 @@ class _Table:
 
 def read_ratings(table: TableInput, reading: Reading, notes: list[str]) -> pd.DataFrame:
     """`user_id` and `item_id` as categories of text, `rating`, and `propensity` if there is one."""
-    return _merge_repeats(
-        _read(table, reading, ("user", "item", "rating", "propensity"), notes), reading, notes
-    )
+    return _merge_repeats(_read(table, reading, ("user", "item", "rating", "propensity"), notes), reading, notes)
 
 
 def read_pairs(table: TableInput, reading: Reading, notes: list[str]) -> pd.DataFrame:
@@ -47,9 +46,7 @@ def _read(table: TableInput, reading: Reading, roles: tuple[str, ...], notes: li
     else:
         source = table if isinstance(table, Source) else on_disk(Path(table))
         width = min(len(roles), 3)
-        grid = open_grid(
-            source, notes, reading.encoding, reading.sheet, lambda row: is_header(row, wanted), width
-        )
+        grid = open_grid(source, notes, reading.encoding, reading.sheet, lambda row: is_header(row, wanted), width)
     sample = list(itertools.islice(grid.rows, SAMPLE_ROWS))
     if not any(any(cells) for _, cells in sample):
         raise DataError(f"{grid.name} is empty. Give a table with one row per {' and '.join(roles[:2])}.")
@@ -79,9 +76,7 @@ def _collect(
 ) -> tuple[np.ndarray, dict[str, tuple[np.ndarray, list[str]]]]:
     """Each column as codes into its distinct texts, which keeps a long file small in memory."""
     numbers, repeated_headers = array("q"), 0
-    columns: list[tuple[int, array[int], dict[str, int]]] = [
-        (i, array("i"), {}) for i in layout.columns.values()
-    ]
+    columns: list[tuple[int, array[int], dict[str, int]]] = [(i, array("i"), {}) for i in layout.columns.values()]
     width, header = layout.width, layout.header
     with progress_bar(f"Reading {Path(grid.name).name}", None, "rows") as bar:
         for number, cells in itertools.chain(first_rows, grid.rows):
@@ -98,8 +93,7 @@ def _collect(
     if repeated_headers:
         notes.append(f"{grid.name}: skipped {repeated_headers} repeat(s) of the header.")
     coded = {
-        role: (np.asarray(codes), list(known))
-        for role, (_, codes, known) in zip(layout.columns, columns, strict=True)
+        role: (np.asarray(codes), list(known)) for role, (_, codes, known) in zip(layout.columns, columns, strict=True)
     }
     return np.asarray(numbers), coded
 
@@ -161,8 +155,6 @@ def _merge_repeats(table: _Table, reading: Reading, notes: list[str]) -> pd.Data
     if reading.duplicates == "mean":
         frame.loc[firsts.index, "rating"] = repeats.transform("mean")
     kept = frame[~keys.duplicated(keep="last" if reading.duplicates == "last" else "first")]
-    how = (
-        f" ({len(differing):,} with another rating; kept the {reading.duplicates})" if len(differing) else ""
-    )
+    how = f" ({len(differing):,} with another rating; kept the {reading.duplicates})" if len(differing) else ""
     notes.append(f"{table.grid.name}: merged {len(frame) - len(kept):,} row(s) that repeat a pair{how}.")
     return kept

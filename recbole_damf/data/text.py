@@ -109,11 +109,7 @@ def _patterns(separator: str) -> tuple[re.Pattern[str], re.Pattern[str], re.Patt
     end = r"(?:[\r\n]*\Z|([ \t]+))" if separator == SPACES else rf"(?:[\r\n]*\Z|({re.escape(separator)}))"
     padding = "" if separator == SPACES else " *" if separator == "\t" else r"[ \t\xa0]*"
     inside = r'[ \xa0]*"((?:[^"]++|"")*+)'
-    return (
-        re.compile(rf'{inside}"{padding}{end}'),
-        re.compile(rf"{inside}\Z"),
-        re.compile(rf"(.*?){end}", re.DOTALL),
-    )
+    return (re.compile(rf'{inside}"{padding}{end}'), re.compile(rf"{inside}\Z"), re.compile(rf"(.*?){end}", re.DOTALL))
 
 
 def _split_quoted(record: str, remaining: Iterator[tuple[int, str]], separator: str, where: str) -> list[str]:
@@ -126,9 +122,7 @@ def _split_quoted(record: str, remaining: Iterator[tuple[int, str]], separator: 
             record, continued = record + more, True
             continue
         elif continued or unclosed.match(record, start):
-            raise DataError(
-                f"{where}: a quote is opened and never closed. Close it, or double it inside quotes."
-            )
+            raise DataError(f"{where}: a quote is opened and never closed. Close it, or double it inside quotes.")
         else:
             match = plain.match(record, start)
             assert match is not None

@@ -70,9 +70,7 @@ class Method(pl.LightningModule):
         return predictor
 
     def uncalibrated_predictor(self) -> Predictor:
-        return self.scale.export(
-            self.model, self.data.rating_range if self.settings.clip_predictions else None
-        )
+        return self.scale.export(self.model, self.data.rating_range if self.settings.clip_predictions else None)
 
     def new_factors(self, size: int, offset: float | None, stream: int = 1) -> FactorModel:
         seed = np.random.SeedSequence([self.settings.seed, stream]).generate_state(1)[0]
@@ -125,10 +123,10 @@ class Method(pl.LightningModule):
         parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
         strategy = self.trainer.strategy
         # DDP's reducer would wait for the other model's gradients too, so we average our own.
-        with strategy.block_backward_sync() if isinstance(strategy, ParallelStrategy) else nullcontext():
-            with torch.autocast(self.device.type, enabled=False):
-                loss = loss_of(batch)
-                self.manual_backward(loss)
+        unsynced = strategy.block_backward_sync() if isinstance(strategy, ParallelStrategy) else nullcontext()
+        with unsynced, torch.autocast(self.device.type, enabled=False):
+            loss = loss_of(batch)
+            self.manual_backward(loss)
         if self.trainer.world_size > 1:
             for parameter in parameters:
                 if parameter.grad is not None:
@@ -172,9 +170,7 @@ class Method(pl.LightningModule):
         keys = [key for key in dict.fromkeys(["mse", self.settings.valid_metric]) if is_ours(key)]
         shared = self.place.world_size > 1
         results = self.uncalibrated_predictor().evaluate(valid[mine], keys, weights, across_ranks=shared)
-        self.log_dict(
-            {f"valid_{key}": value for key, value in results.items()}, batch_size=1, sync_dist=shared
-        )
+        self.log_dict({f"valid_{key}": value for key, value in results.items()}, batch_size=1, sync_dist=shared)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stamp(checkpoint, self.name, self._fingerprint, self.steps_done)
@@ -185,8 +181,7 @@ class Method(pl.LightningModule):
     def _check_finite(self, name: str, value: float) -> None:
         if not math.isfinite(value) or abs(value) > _RUNAWAY:
             raise TrainingError(
-                f"{self.name} diverged in epoch {self.current_epoch + 1}: {name} is {value:.3g}. "
-                f"{self.remedy}"
+                f"{self.name} diverged in epoch {self.current_epoch + 1}: {name} is {value:.3g}. {self.remedy}"
             )
 
     @property

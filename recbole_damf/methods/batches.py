@@ -132,9 +132,7 @@ class BatchSource:
     and the step count in a checkpoint is the whole random state.
     """
 
-    def __init__(
-        self, ratings: Ratings, shape: tuple[int, int], place: Place, size: int | None, seed: int
-    ) -> None:
+    def __init__(self, ratings: Ratings, shape: tuple[int, int], place: Place, size: int | None, seed: int) -> None:
         self._seed, self._shape, self._place = seed, shape, place
         self._source = ratings if size else ExactBatch(ratings, shape, place)
         self._size = -(-(size or 0) // place.world_size)

@@ -12,9 +12,9 @@ from recbole_damf.methods.settings import PerRating, Search, Settings
 
 
 class CausESettings(Settings):
-    beta: Annotated[
-        float | None, PerRating(1), Search(0.01, 100, log=True, per_rating=True, strength=True)
-    ] = Field(None, ge=0, description="Weight of the squared distance between the two models' factors.")
+    beta: Annotated[float | None, PerRating(1), Search(0.01, 100, log=True, per_rating=True, strength=True)] = Field(
+        None, ge=0, description="Weight of the squared distance between the two models' factors."
+    )
 
     @property
     def uses_mcar(self) -> bool:

@@ -7,15 +7,7 @@ from recbole_damf.errors import DataError, SettingsError, check_format_version
 KEY = "recbole_damf"
 FORMAT_VERSION = 1
 # These do not change the path that training takes.
-_FREE_TO_CHANGE = {
-    "epochs",
-    "log_step",
-    "eval_step",
-    "stopping_step",
-    "calibrate",
-    "clip_predictions",
-    "tuned_on_mcar",
-}
+_FREE_TO_CHANGE = {"epochs", "log_step", "eval_step", "stopping_step", "calibrate", "clip_predictions", "tuned_on_mcar"}
 
 
 def stamp(checkpoint: dict[str, Any], model: str, data_fingerprint: str, steps_done: int) -> None:
@@ -34,9 +26,7 @@ def read_stamp(checkpoint: Any, what: str = "The checkpoint") -> dict[str, Any]:
     return checkpoint[KEY]
 
 
-def check_stamp(
-    checkpoint: dict[str, Any], model: str, data_fingerprint: str, settings: dict[str, Any]
-) -> int:
+def check_stamp(checkpoint: dict[str, Any], model: str, data_fingerprint: str, settings: dict[str, Any]) -> int:
     """The number of predictor steps done, once the checkpoint is known to belong to this run."""
     found = read_stamp(checkpoint)
     if found["model"] != model:

@@ -14,12 +14,12 @@ from recbole_damf.methods.settings import BetaRule, Search, Settings
 
 
 class DAMFSettings(Settings):
-    beta: Annotated[
-        Annotated[float, Field(ge=-1, le=1)] | BetaRule, Search(0.01, 0.3, log=True, strength=True)
-    ] = Field(
-        0.08,
-        description="Strength of the correction. Positive pulls unrated pairs down, negative pulls them up. "
-        "`auto` estimates it from the log, and `mcar` chooses it on the MCAR sample.",
+    beta: Annotated[Annotated[float, Field(ge=-1, le=1)] | BetaRule, Search(0.01, 0.3, log=True, strength=True)] = (
+        Field(
+            0.08,
+            description="Strength of the correction. Positive pulls unrated pairs down, negative pulls them up. "
+            "`auto` estimates it from the log, and `mcar` chooses it on the MCAR sample.",
+        )
     )
     adversary_size: int | None = Field(
         8, ge=1, description="Number of the adversary's factors. Unset: as many as the predictor's."

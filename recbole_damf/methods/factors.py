@@ -26,9 +26,7 @@ class Score:
         return torch.cat(lefts, dim=1), torch.cat(rights, dim=1)
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
-        parts = [
-            (left.index_select(0, users) * right.index_select(0, items)).sum(1) for left, right in self.terms
-        ]
+        parts = [(left.index_select(0, users) * right.index_select(0, items)).sum(1) for left, right in self.terms]
         return sum(parts[1:], parts[0])
 
     def mean_product(self, other: "Score") -> Tensor:
@@ -58,9 +56,7 @@ class _Gram(torch.autograd.Function):
 class FactorModel(nn.Module):
     """`u . v`, plus `b_u + b_i + offset` unless `offset` is None."""
 
-    def __init__(
-        self, n_users: int, n_items: int, size: int, offset: float | None, generator: torch.Generator
-    ) -> None:
+    def __init__(self, n_users: int, n_items: int, size: int, offset: float | None, generator: torch.Generator) -> None:
         super().__init__()
         self.user_factors, self.item_factors = (
             nn.Parameter(nn.init.xavier_uniform_(torch.empty(count, size), generator=generator))

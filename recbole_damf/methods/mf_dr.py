@@ -4,12 +4,15 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 from torch import Tensor
+from torch.optim import Optimizer
 
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.methods.base import TwoModelMethod
 from recbole_damf.methods.batches import Batch
 from recbole_damf.methods.settings import PerRating
 from recbole_damf.methods.weighted import WeightedMethod, WeightedSettings
+
+_IMPUTATION_SPEED = 0.2
 
 
 class MFDRSettings(WeightedSettings):
@@ -36,6 +39,13 @@ class MFDR(WeightedMethod, TwoModelMethod):
         super().__init__(data, **settings)
         self.partner = self.new_factors(self.settings.imputation_size, offset=0.0)
         self.partner_penalty = self.settings.imputation_reg_weight
+
+    def configure_optimizers(self) -> list[Optimizer]:
+        optimizers = super().configure_optimizers()
+        # Each model chases the other. With momentum and at full speed, the two circle and never settle.
+        for group in optimizers[1].param_groups:
+            group.update(lr=group["lr"] * _IMPUTATION_SPEED, betas=(0.0, 0.999))
+        return optimizers
 
     def loss(self, batch: Batch) -> Tensor:
         p, g = self.model.score(), self.partner.frozen()

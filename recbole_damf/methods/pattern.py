@@ -59,9 +59,7 @@ def has_sparse_product(device: torch.device) -> bool:
 
 def _weighted_rows(table: Tensor, rows: Tensor, starts: Tensor, weights: Tensor) -> Tensor:
     """A CSR matrix times a dense table. `embedding_bag` is the fastest kernel that does it."""
-    return embedding_bag(
-        rows, table.detach(), starts, mode="sum", per_sample_weights=weights, include_last_offset=True
-    )
+    return embedding_bag(rows, table.detach(), starts, mode="sum", per_sample_weights=weights, include_last_offset=True)
 
 
 class _SampledProduct(torch.autograd.Function):

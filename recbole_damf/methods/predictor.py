@@ -68,16 +68,10 @@ class Predictor(nn.Module):
         self.line.copy_(torch.tensor([slope, sample.values.mean(dtype=np.float64) - slope * scores.mean()]))
 
     def evaluate(
-        self,
-        ratings: Ratings,
-        keys: Iterable[str],
-        weights: np.ndarray | None = None,
-        across_ranks: bool = False,
+        self, ratings: Ratings, keys: Iterable[str], weights: np.ndarray | None = None, across_ranks: bool = False
     ) -> dict[str, float]:
         scores = self.score_of(ratings)
-        users, values = (
-            torch.from_numpy(array).to(scores.device) for array in (ratings.users, ratings.values)
-        )
+        users, values = (torch.from_numpy(array).to(scores.device) for array in (ratings.users, ratings.values))
         weight = None if weights is None else torch.from_numpy(weights).to(scores)
         predictions = self.to_rating(scores)
         return {key: measure(key, users, values, scores, predictions, weight, across_ranks) for key in keys}

@@ -38,6 +38,4 @@ def find(name: str) -> type[Method] | None:
 def method_named(name: str) -> type[Method]:
     if method := find(name):
         return method
-    raise SettingsError(
-        f"Unknown model '{name}'.{did_you_mean(name, METHODS)} Ours are {', '.join(METHODS)}."
-    )
+    raise SettingsError(f"Unknown model '{name}'.{did_you_mean(name, METHODS)} Ours are {', '.join(METHODS)}.")

@@ -1,7 +1,7 @@
 """The settings that every method has. Each default stands here once, with its meaning and search range."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
@@ -114,9 +114,12 @@ class Settings(Validated):
         defaults = {name: rule.total / n_ratings for name, rule in self.annotations(PerRating).items()}
         defaults["learning_rate"] = _RATE_SAMPLED if batch_size else _RATE_EXACT
         defaults["steps_per_epoch"] = -(-n_ratings // batch_size) if batch_size else 1
-        return self.replace(
-            **{name: value for name, value in defaults.items() if getattr(self, name) is None}
-        )
+        return self.replace(**{name: value for name, value in defaults.items() if getattr(self, name) is None})
+
+    @classmethod
+    def chooses_beta(cls) -> bool:
+        """Whether `beta` may be `auto` or `mcar`."""
+        return "beta" in cls.model_fields and BetaRule in get_args(cls.model_fields["beta"].annotation)
 
     @classmethod
     def annotations(cls, kind: type) -> dict[str, Any]:

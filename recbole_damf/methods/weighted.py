@@ -12,12 +12,7 @@ from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.methods.base import Method
 from recbole_damf.methods.batches import Batch
 from recbole_damf.methods.settings import Settings
-from recbole_damf.propensity.estimators import (
-    CLOSED_FORMS,
-    EstimatorName,
-    by_one_bit_mc,
-    effective_sample_size,
-)
+from recbole_damf.propensity.estimators import CLOSED_FORMS, EstimatorName, by_one_bit_mc, effective_sample_size
 
 _FLOOR_OF_DENSITY = 0.1
 _FEW = 0.1
@@ -56,9 +51,7 @@ class WeightedMethod(Method):
             estimate = by_one_bit_mc(self.data, chosen.one_bit_tau, chosen.one_bit_gamma)
         else:
             estimate = CLOSED_FORMS[chosen.propensity](self.data)
-        floor = (
-            _FLOOR_OF_DENSITY * data.density if chosen.propensity_floor is None else chosen.propensity_floor
-        )
+        floor = _FLOOR_OF_DENSITY * data.density if chosen.propensity_floor is None else chosen.propensity_floor
         self.propensities = np.clip(estimate(data.train), floor, 1).astype(np.float32)
         if data.valid is not None:
             self.valid_weights = 1 / np.clip(estimate(data.valid), floor, 1)

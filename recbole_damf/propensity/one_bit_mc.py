@@ -18,9 +18,7 @@ _STEP = 6.0
 logger = logging.getLogger(__name__)
 
 
-def solve(
-    log: Ratings, n_users: int, n_items: int, tau: float, gamma: float, tolerance: float = 2e-4
-) -> Tensor:
+def solve(log: Ratings, n_users: int, n_items: int, tau: float, gamma: float, tolerance: float = 2e-4) -> Tensor:
     """The most likely logits with nuclear norm <= tau sqrt(mn) and entries within +-gamma.
 
     Davis-Yin splitting takes one gradient step and one projection onto each set per iteration.
