@@ -60,9 +60,7 @@ class Selection(pl.Callback):
         self._waited += 1
         if gain > self._best_gain:
             self._best_gain, self._waited = gain, 0
-            self.best_weights = {
-                name: value.cpu().clone() for name, value in module.model.state_dict().items()
-            }
+            self.best_weights = {name: value.cpu().clone() for name, value in module.model.state_dict().items()}
         if self._waited > patience:
             trainer.should_stop = True
 

@@ -43,6 +43,12 @@ class Fitted:
     valid_weights: np.ndarray | None
     # Under torchrun every rank returns, and only the first writes files.
     is_main: bool
+    beta_rule: str | None = None
+
+
+def one_device(lightning: Mapping[str, Any]) -> dict[str, Any]:
+    """For side fits, which should reach neither the user's loggers nor their callbacks."""
+    return {key: lightning[key] for key in ("accelerator", "precision") if key in lightning}
 
 
 def fit_module(module: Method, run: Run) -> Fitted:

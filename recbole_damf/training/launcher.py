@@ -103,9 +103,7 @@ def _outcome(folder: Path, ranks: list[subprocess.Popen[bytes]]) -> Any:
             raise failure
     for rank, process in enumerate(ranks):
         if process.poll() and rank not in failures:
-            raise RankError(
-                f"Rank {rank} died with exit status {process.returncode}, so the run was stopped."
-            )
+            raise RankError(f"Rank {rank} died with exit status {process.returncode}, so the run was stopped.")
     for rank, failure in failures.items():
         raise RankError(f"Rank {rank} failed, so the run was stopped: {failure}") from failure
     return outcomes[0]

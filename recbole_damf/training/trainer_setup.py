@@ -48,16 +48,9 @@ def check_lightning_keys(lightning: Any) -> None:
     known = inspect.signature(pl.Trainer).parameters
     for key, value in lightning.items():
         if key not in known:
-            raise SettingsError(
-                f"Lightning's Trainer has no argument '{key}'.{did_you_mean(str(key), known)}"
-            )
-        if key in _OURS_INSTEAD and value not in (
-            None,
-            inspect.signature(pl.Trainer).parameters[key].default,
-        ):
-            raise SettingsError(
-                f"Lightning refuses {key} under manual optimisation. Use {_OURS_INSTEAD[key]}."
-            )
+            raise SettingsError(f"Lightning's Trainer has no argument '{key}'.{did_you_mean(str(key), known)}")
+        if key in _OURS_INSTEAD and value not in (None, inspect.signature(pl.Trainer).parameters[key].default):
+            raise SettingsError(f"Lightning refuses {key} under manual optimisation. Use {_OURS_INSTEAD[key]}.")
 
 
 def build_trainer(settings: Settings, lightning: Mapping[str, Any], ours: list[pl.Callback]) -> pl.Trainer:

@@ -1,0 +1,99 @@
+"""The model file: tensors and plain values only, enough to predict without the dataset."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from scipy.sparse import csr_matrix
+
+from recbole_damf.data.ratings import Study, items_by_user
+from recbole_damf.errors import DataError, check_format_version
+from recbole_damf.methods import checkpoint_stamp
+from recbole_damf.methods.predictor import Predictor
+from recbole_damf.training import torch_files
+from recbole_damf.version import __version__
+
+if TYPE_CHECKING:
+    # Predicting should not have to wait for Lightning's import.
+    from recbole_damf.training.fitting import Fitted
+
+FORMAT, FORMAT_VERSION = "recbole-damf model", 1
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    model: str
+    settings: dict[str, Any]
+    # `auto` or `mcar` where one of them chose the number in `settings`.
+    beta_rule: str | None
+    uses_mcar: bool
+    predictor: Predictor
+    user_ids: list[str]
+    item_ids: list[str]
+    rated: csr_matrix
+    # What RecBole needs to read the dataset again.
+    config: dict[str, Any]
+
+    @classmethod
+    def of(cls, model: str, fitted: "Fitted", study: Study, config: dict[str, Any]) -> Self:
+        return cls(
+            model,
+            fitted.settings.model_dump(mode="json"),
+            fitted.beta_rule,
+            fitted.settings.uses_mcar,
+            fitted.predictor,
+            list(study.user_ids),
+            list(study.item_ids),
+            items_by_user(study.parts, study.training.n_users, study.training.n_items),
+            config,
+        )
+
+    def save(self, path: Path) -> None:
+        content = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "written_by": __version__,
+            "model": self.model,
+            "settings": self.settings,
+            "beta_rule": self.beta_rule,
+            "uses_mcar": self.uses_mcar,
+            "tensors": dict(self.predictor.state_dict()),
+            # Torch's safe reader is slow on long lists.
+            "user_ids": json.dumps(self.user_ids),
+            "item_ids": json.dumps(self.item_ids),
+            "rated_starts": torch.from_numpy(self.rated.indptr),
+            "rated_items": torch.from_numpy(self.rated.indices),
+            "config": self.config,
+        }
+        torch_files.save(content, path)
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        return cls.from_content(torch_files.load(path, "model file"), path)
+
+    @classmethod
+    def from_content(cls, content: Any, path: Path) -> Self:
+        if isinstance(content, dict) and checkpoint_stamp.KEY in content:
+            raise DataError(
+                f"{path} is a checkpoint, which serves to resume training. Use the run's model file, "
+                f"{path.with_suffix('.pth').name}."
+            )
+        if not isinstance(content, dict) or not isinstance(content.get("format"), str) or content["format"] != FORMAT:
+            raise DataError(f"{path} is not a recbole-damf model file. Use one that `recbole-damf train` wrote.")
+        check_format_version(str(path), content.get("format_version"), FORMAT_VERSION)
+        try:
+            predictor = Predictor.from_state(content["tensors"])
+            users, items = json.loads(content["user_ids"]), json.loads(content["item_ids"])
+            shape = len(predictor.user_bias), len(predictor.item_bias)
+            if (len(set(users)), len(set(items))) != shape or (len(users), len(items)) != shape:
+                raise ValueError("the ids do not match the tensors")
+            columns, starts = content["rated_items"].numpy(), content["rated_starts"].numpy()
+            rated = csr_matrix((np.ones(len(columns), dtype=bool), columns, starts), shape=shape)
+            rated.check_format()
+            described = str(content["model"]), dict(content["settings"]), content["beta_rule"]
+            return cls(*described, bool(content["uses_mcar"]), predictor, users, items, rated, dict(content["config"]))
+        except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+            raise DataError(f"{path} is incomplete or damaged. Copy it again, or train anew.") from error

@@ -1,0 +1,130 @@
+"""`beta: auto` and `beta: mcar`. Pilot fits turn the rule into a number before the real fit starts."""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recbole_damf.data.ratings import TrainingData
+from recbole_damf.errors import SettingsError, TrainingError
+from recbole_damf.methods.base import Method
+from recbole_damf.methods.checkpoint_stamp import read_stamp
+from recbole_damf.methods.mf import MF
+from recbole_damf.methods.predictor import Predictor
+from recbole_damf.methods.settings import BetaRule, Search, Settings
+from recbole_damf.training import torch_files
+from recbole_damf.training.fitting import Fitted, Run, fit_module, one_device
+from recbole_damf.training.shift import measure_shift
+
+_PROBE_PAIRS = 20_000
+_MOST_PILOTS = 3
+_CLOSE_ENOUGH = 0.03
+_NEGLIGIBLE_STARS = 0.02
+# Predictions move about as beta to this power.
+_USUAL_POWER = 0.8
+_MCAR_MULTIPLES = (1 / 8, 1 / 4, 1 / 2, 1, 1.5, 2.5)
+
+logger = logging.getLogger(__name__)
+
+
+def fit(method: type[Method], data: TrainingData, settings: Settings, run: Run) -> Fitted:
+    rule = getattr(settings, "beta", None)
+    if not isinstance(rule, str):
+        return fit_module(method(data, **settings.model_dump()), run)
+    beta = _resumed_beta(run)
+    if beta is None:
+        beta = Pilots(method, data, settings, run.lightning, run.show_progress).choose(rule)
+    logger.info("beta: %s chose %g.", rule, beta)
+    chosen = settings.replace(beta=beta, tuned_on_mcar=settings.tuned_on_mcar or rule == "mcar")
+    return replace(fit(method, data, chosen, run), beta_rule=rule)
+
+
+def choose_beta(method: type[Method], data: TrainingData, beta: BetaRule = "auto", **settings: Any) -> float:
+    """The number that `beta: auto` or `beta: mcar` stands for, to pass to the LightningModule."""
+    if not method.Settings.chooses_beta() or not isinstance(beta, str):
+        raise SettingsError(f"choose_beta takes DAMF or AllRank, and 'auto' or 'mcar'; not {method.name}, {beta!r}.")
+    return Pilots(method, data, method.Settings(**settings).replace(beta=beta), {}).choose(beta)
+
+
+def _resumed_beta(run: Run) -> float | None:
+    if run.resume is None:
+        return None
+    checkpoint = torch_files.load(run.resume, "checkpoint")
+    read_stamp(checkpoint, str(run.resume))
+    return checkpoint["hyper_parameters"].get("beta")
+
+
+class Pilots:
+    """Fits of one method at several strengths, each made once."""
+
+    def __init__(
+        self,
+        method: type[Method],
+        data: TrainingData,
+        settings: Settings,
+        lightning: Mapping[str, Any],
+        show_progress: bool = False,
+    ) -> None:
+        self._method, self._data, self._run = method, data, Run(one_device(lightning), show_progress)
+        self._calibrate = settings.calibrate
+        self._settings = settings.replace(calibrate=False, eval_step=0, stopping_step=None, log_step=settings.epochs)
+        self.default_beta = method.Settings.model_fields["beta"].default
+        self._largest = method.Settings.annotations(Search)["beta"].high
+        self._fitted: dict[float, Predictor] = {}
+        random = np.random.default_rng(settings.seed)
+        self._probe = [torch.from_numpy(random.integers(n, size=_PROBE_PAIRS)) for n in (data.n_users, data.n_items)]
+
+    def at(self, beta: float) -> Predictor:
+        if beta not in self._fitted:
+            # With no correction the method is MF, which is quicker.
+            method = self._method if beta else MF
+            values = self._settings.replace(beta=beta).model_dump(include=set(method.Settings.model_fields))
+            self._fitted[beta] = fit_module(method(self._data, **values), self._run).predictor
+        return self._fitted[beta]
+
+    def uniform_predictions(self, beta: float) -> Tensor:
+        return self.at(beta)(*self._probe)
+
+    def movement(self, beta: float) -> float:
+        """The root mean square distance from MF's predictions, over uniform pairs."""
+        return float((self.uniform_predictions(beta) - self.uniform_predictions(0)).square().mean().sqrt())
+
+    def choose(self, rule: str) -> float:
+        return self._from_sample() if rule == "mcar" else self._from_log()
+
+    def _from_log(self) -> float:
+        self._data.require_valid("beta: auto")
+        shift = measure_shift(self.at(0), self._data)
+        target = abs(shift.correction)
+        if target < _NEGLIGIBLE_STARS * shift.star:
+            return 0.0
+        size, power, previous = self.default_beta / 2, _USUAL_POWER, None
+        for _ in range(_MOST_PILOTS):
+            moved = max(self.movement(math.copysign(size, shift.correction)), 1e-6 * shift.star)
+            if previous:
+                power = min(max(math.log(moved / previous[1]) / math.log(size / previous[0]), 0.4), 1.5)
+            previous, size = (size, moved), min(size * (target / moved) ** (1 / power), self._largest)
+            if abs(moved / target - 1) < _CLOSE_ENOUGH or size == previous[0]:
+                break
+        return float(f"{math.copysign(size, shift.correction):.3g}")
+
+    def _from_sample(self) -> float:
+        sample = self._data.require_mcar("beta: mcar")
+        too_high = float(self.at(0).score_of(sample).mean()) > sample.values.mean()
+
+        def error(beta: float) -> float:
+            try:
+                predictor = self.at(beta)
+            except TrainingError:
+                return math.inf
+            if self._calibrate:
+                predictor.calibrate_(sample)
+            return predictor.evaluate(sample, ["mse"])["mse"]
+
+        sizes = (round(self.default_beta * multiple, 6) for multiple in _MCAR_MULTIPLES)
+        return min([0.0, *(size if too_high else -size for size in sizes)], key=error)
