@@ -1,0 +1,104 @@
+"""What RecBole 1.2 needs in order to run on today's NumPy, pandas, SciPy and Python."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any
+
+_NUMPY_ALIASES = {
+    # RecBole's Config reads the first three, and the Ray that it pins reads the fourth.
+    "float_": "float64",
+    "complex_": "complex128",
+    "unicode_": "str_",
+    "bool8": "bool_",
+    # Config sets these itself, but not when it comes out of a checkpoint.
+    "float": "float64",
+    "bool": "bool_",
+    "long": "int_",
+}
+
+
+def restore_numpy_aliases() -> None:
+    import numpy as np
+
+    for alias, name in _NUMPY_ALIASES.items():
+        vars(np).setdefault(alias, getattr(np, name))
+
+
+class _TuneIfInUse:
+    def report(self, **metrics: float) -> None:
+        if tune := sys.modules.get("ray.tune"):
+            tune.report(**metrics)
+
+
+@contextmanager
+def ray_left_unimported() -> Iterator[None]:
+    """RecBole imports Ray for one call that matters only under Ray Tune, and 1.2.0 does not install it."""
+    if "ray.tune" in sys.modules:
+        yield
+        return
+    real, stand_in = sys.modules.get("ray"), ModuleType("ray")
+    vars(stand_in)["tune"] = _TuneIfInUse()
+    sys.modules["ray"] = stand_in
+    try:
+        yield
+    finally:
+        del sys.modules["ray"]
+        if real:
+            sys.modules["ray"] = real
+
+
+def mend_fillna(module: Any) -> None:
+    """On pandas 3, `frame[column].fillna(inplace=True)` warns and does nothing; on pandas 2 it warns."""
+    dataset, kinds = module.Dataset, module.FeatureType
+    fill_nan = dataset._fill_nan
+
+    @functools.wraps(fill_nan)
+    def _fill_nan(self: Any) -> None:
+        for frame in (getattr(self, name) for name in self.feat_name_list):
+            for field in frame:
+                if self.field2type[field] in (kinds.TOKEN, kinds.FLOAT) and frame[field].hasnans:
+                    filler = 0 if self.field2type[field] == kinds.TOKEN else frame[field].mean()
+                    frame[field] = frame[field].fillna(filler)
+        with _without_pandas_noise():
+            fill_nan(self)
+
+    dataset._fill_nan = _fill_nan
+    dataset._load_feat = _without_pandas_noise()(dataset._load_feat)
+    dataset._dataframe_to_interaction = _without_pandas_noise()(dataset._dataframe_to_interaction)
+
+
+@contextmanager
+def _without_pandas_noise() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"(?s).*chained assignment")
+        # pandas 3 hands out read-only arrays, which RecBole turns into tensors.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        yield
+
+
+def mend_collector(module: Any) -> None:
+    """RecBole 1.2.1 calls `.cpu()` on counts too, which breaks ItemCoverage, GiniIndex and their kin."""
+    get_data_struct = module.Collector.get_data_struct
+
+    @functools.wraps(get_data_struct)
+    def mended(self: Any) -> Any:
+        held = self.data_struct._data_dict
+        counts = {key: held.pop(key) for key in list(held) if not hasattr(held[key], "cpu")}
+        struct = get_data_struct(self)
+        held.update(counts)
+        struct._data_dict.update(counts)
+        return struct
+
+    module.Collector.get_data_struct = mended
+
+
+def mend_dok_matrix(_: ModuleType) -> None:
+    """LightGCN and other graph models fill their matrix through a private method that SciPy has dropped."""
+    from scipy.sparse import dok_matrix
+
+    if not hasattr(dok_matrix, "_update"):
+        dok_matrix._update = lambda self, entries: self._dict.update(entries)

@@ -1,0 +1,79 @@
+"""Teaches RecBole's `Config` our models. For any other model each step runs as it always did."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from recbole_damf.bridge.lookups import our_method
+
+
+def teach_config(module: Any) -> None:
+    config = module.Config
+    _around(config, "_get_model_and_dataset", _name_model)
+    _around(config, "_load_internal_config_dict", _load_defaults)
+    _around(config, "_set_default_parameters", _settle)
+    _around(config, "_init_device", _choose_device)
+
+
+def _around(owner: type, name: str, ours: Callable[..., Any]) -> None:
+    stock = getattr(owner, name)
+
+    @functools.wraps(stock)
+    def step(self: Any, *arguments: Any) -> Any:
+        return ours(self, functools.partial(stock, self), *arguments)
+
+    setattr(owner, name, step)
+
+
+def _name_model(config: Any, stock: Callable[..., Any], model: Any, dataset: Any) -> Any:
+    from recbole_damf.methods.registry import METHODS
+
+    named = config.external_config_dict.get("model") if model is None else model
+    method = named if named in METHODS.values() else our_method(named)
+    if method is None:
+        return stock(model, dataset)
+    from recbole_damf.bridge.config_checks import check_name_is_free
+
+    check_name_is_free(method.name)
+    name, model_class, dataset = stock(method.name, dataset)
+    # RecBole evaluates `--dataset=2024` to a number.
+    return name, model_class, str(dataset)
+
+
+def _load_defaults(config: Any, stock: Callable[..., None], *arguments: Any) -> None:
+    stock(*arguments)
+    if method := our_method(config.model):
+        from recbole_damf.bridge.config_rules import lay_defaults
+
+        lay_defaults(config, method)
+
+
+def _settle(config: Any, stock: Callable[[], None]) -> None:
+    if not our_method(config.model):
+        return stock()
+    from recbole_damf.bridge.config_rules import settle
+
+    settle(config, stock)
+
+
+def _choose_device(config: Any, stock: Callable[[], None]) -> None:
+    if not our_method(config.model):
+        return stock()
+    from recbole_damf.bridge.config_rules import choose_device
+
+    choose_device(config)
+
+
+def refuse_nproc_early(package: Any) -> None:
+    """`run(nproc=2)` would otherwise fail inside processes that may never have heard of our models."""
+    run = package.run
+
+    @functools.wraps(run)
+    def checked(model: Any, *arguments: Any, **options: Any) -> Any:
+        if our_method(model):
+            from recbole_damf.bridge.config_checks import check_single_process
+
+            check_single_process(options)
+        return run(model, *arguments, **options)
+
+    package.run = checked

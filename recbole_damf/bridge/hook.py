@@ -1,0 +1,67 @@
+"""Applies each patch when its module is imported, so that importing the plugin costs nothing.
+
+The modules that hold patches import neither RecBole nor torch at their top, which keeps imports acyclic.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from importlib.abc import MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+from recbole_damf.bridge import compat, config_patches, lookups, stock_files
+
+_NEED_NUMPY_ALIASES = ("recbole", "ray")
+_QUICK_START = "recbole.quick_start.quick_start"
+_PATCHES: dict[str, Callable[[Any], None]] = {
+    "recbole.config.configurator": config_patches.teach_config,
+    "recbole.data.dataset": lookups.offer_datasets,
+    "recbole.data.dataset.dataset": compat.mend_fillna,
+    "recbole.data.utils": lookups.offer_loaders,
+    "recbole.evaluator.collector": compat.mend_collector,
+    "recbole.model.abstract_recommender": compat.mend_dok_matrix,
+    "recbole.trainer": lookups.offer_trainers,
+    "recbole.trainer.trainer": stock_files.remember_writes,
+    "recbole.utils": stock_files.mend_torch_load,
+    "recbole.quick_start": config_patches.refuse_nproc_early,
+}
+
+
+class _PatchingFinder(MetaPathFinder):
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        if name in _NEED_NUMPY_ALIASES:
+            compat.restore_numpy_aliases()
+        if name not in _PATCHES and name != _QUICK_START:
+            return None
+        others = (finder for finder in sys.meta_path if finder is not self)
+        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
+        if spec is not None:
+            spec.loader = _PatchingLoader(spec.loader)  # type: ignore[assignment]
+        return spec
+
+
+class _PatchingLoader:
+    def __init__(self, loader: Any) -> None:
+        self._loader = loader
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loader, name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        with compat.ray_left_unimported() if module.__name__ == _QUICK_START else nullcontext():
+            self._loader.exec_module(module)
+        if patch := _PATCHES.get(module.__name__):
+            patch(module)
+
+
+def install() -> None:
+    if any(isinstance(finder, _PatchingFinder) for finder in sys.meta_path):
+        return
+    sys.meta_path.insert(0, _PatchingFinder())
+    sys.meta_path.append(lookups.ModelFinder())
+    if any(name in sys.modules for name in _NEED_NUMPY_ALIASES):
+        compat.restore_numpy_aliases()
+    for name in [name for name in _PATCHES if name in sys.modules]:
+        _PATCHES[name](sys.modules[name])

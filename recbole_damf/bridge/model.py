@@ -1,0 +1,70 @@
+"""The RecBole face of a method. It holds the trained predictor; the LightningModule does the training."""
+
+import functools
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from recbole_damf.errors import DataError, SettingsError
+from recbole_damf.methods.base import Method
+from recbole_damf.methods.predictor import Predictor
+
+from recbole.model.abstract_recommender import GeneralRecommender
+from recbole.utils import InputType
+
+# Set in the config that is rebuilt from a model file.
+TRAINED_IDS = "trained_ids"
+
+
+class RatingModel(GeneralRecommender):
+    """RecBole numbers ids from 1. Its padding id 0 becomes the predictor's unknown id, -1."""
+
+    input_type = InputType.POINTWISE
+    method: ClassVar[type[Method]]
+
+    def __init__(self, config: Any, dataset: Any) -> None:
+        super().__init__(config, dataset)
+        if config[TRAINED_IDS] and config[TRAINED_IDS] != dataset.ids_fingerprint():
+            raise DataError(
+                f"The dataset {config['data_path']} has changed since this model was trained, so its ids no "
+                "longer match. Train anew, or use recbole_damf.load_model, which needs no dataset."
+            )
+        self.predictor = Predictor(self.n_users - 1, self.n_items - 1, config["embedding_size"])
+
+    def calculate_loss(self, interaction: Any) -> Tensor:
+        raise SettingsError(
+            f"{self.method.name} is trained by Lightning, not by RecBole's stock Trainer. "
+            "Use get_trainer(config['MODEL_TYPE'], config['model'])(config, model)."
+        )
+
+    def predict(self, interaction: Any) -> Tensor:
+        return self.predictor(interaction[self.USER_ID] - 1, interaction[self.ITEM_ID] - 1)
+
+    def full_sort_predict(self, interaction: Any) -> Tensor:
+        return _catalogue_scores(self.predictor, interaction[self.USER_ID])
+
+
+class Scorer(torch.nn.Module):
+    """A predictor as RecBole's ranking evaluation calls it, with no clipping to create ties."""
+
+    def __init__(self, predictor: Predictor, config: Any) -> None:
+        super().__init__()
+        self.predictor, self._user, self._item = predictor, config["USER_ID_FIELD"], config["ITEM_ID_FIELD"]
+
+    def predict(self, interaction: Any) -> Tensor:
+        return self.predictor.score(interaction[self._user] - 1, interaction[self._item] - 1).cpu()
+
+    def full_sort_predict(self, interaction: Any) -> Tensor:
+        return _catalogue_scores(self.predictor, interaction[self._user]).cpu()
+
+
+def _catalogue_scores(predictor: Predictor, users: Tensor) -> Tensor:
+    return torch.nn.functional.pad(predictor.score_all_items(users - 1), (1, 0), value=-torch.inf).view(-1)
+
+
+@functools.cache
+def model_class(method: type[Method]) -> type[RatingModel]:
+    # Under this module name, pickle finds the class again through our import hook.
+    home = f"recbole.model.general_recommender.{method.name.lower()}"
+    return type(method.name, (RatingModel,), {"method": method, "__module__": home, "__doc__": method.__doc__})

@@ -1,0 +1,50 @@
+"""A RecBole `Config` from plain values. It ignores the host's command line, and evaluates no text."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from recbole_damf.bridge.config_checks import stock_models
+from recbole_damf.bridge.config_files import nest_dotted_keys
+from recbole_damf.errors import DamfError, SettingsError, did_you_mean
+from recbole_damf.methods.registry import METHODS, find
+
+from recbole.config import Config
+from recbole.utils import get_model
+
+
+class _PlainConfig(Config):
+    def _convert_config_dict(self, values: dict[str, Any]) -> dict[str, Any]:
+        return values
+
+    def _load_cmd_line(self) -> dict[str, Any]:
+        return {}
+
+
+def plain_config(model: str, dataset: str, values: Mapping[str, Any]) -> Config:
+    check_model(model)
+    if not dataset or set(dataset) & set("/\\\0"):
+        raise SettingsError(f"'{dataset}' is not a dataset's name. Give the name, and its parent as data_path.")
+    try:
+        config = _PlainConfig(model, dataset, config_dict=nest_dotted_keys(values))
+    except DamfError:
+        raise
+    except (ValueError, TypeError, NotImplementedError, RuntimeError) as error:
+        raise SettingsError(f"RecBole refuses the settings: {error}") from error
+    # Stock models pickle their config, and their files must open without this package.
+    config.__class__ = Config
+    return config
+
+
+def check_model(model: str) -> None:
+    if find(model):
+        return
+    if model.lower() not in stock_models():
+        hint = did_you_mean(model, METHODS)
+        raise SettingsError(f"Unknown model '{model}'.{hint} Ours are {', '.join(METHODS)}; RecBole's work too.")
+    try:
+        get_model(model)
+    except AttributeError as error:
+        hint = did_you_mean(model, [name for name in dir(error.obj) if name.lower() == model.lower()])
+        raise SettingsError(f"RecBole spells the model '{model}' differently.{hint}") from None
+    except ImportError as error:
+        raise SettingsError(f"RecBole's {model} needs the package '{error.name}'. Install it.") from None

@@ -1,0 +1,92 @@
+"""Opens, for RecBole, a model file that this process did not write: ours, or a stock model's."""
+
+import enum
+import os
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from scipy.sparse import spmatrix
+
+from recbole_damf.bridge.saved_config import as_stock_checkpoint
+from recbole_damf.errors import DataError
+from recbole_damf.training import torch_files
+from recbole_damf.training.model_file import ModelFile
+
+from recbole.config import Config
+from recbole.model.abstract_recommender import AbstractRecommender
+
+# Torch's own switch for files that the user trusts.
+_TRUST = "TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD"
+_CALLED = {
+    "collections": {"OrderedDict"},
+    "torch": {"device", "Size"},
+    "torch._utils": {"_rebuild_tensor_v2", "_rebuild_parameter", "_rebuild_sparse_tensor"},
+    "torch.serialization": {"_get_layout"},
+    "numpy": {"dtype"},
+    "numpy.core.multiarray": {"_reconstruct", "scalar"},
+    "numpy._core.multiarray": {"_reconstruct", "scalar"},
+}
+_NAMED = {("numpy", "ndarray"), ("numpy", "matrix"), ("yaml.loader", "FullLoader")}
+
+
+def load_untrusted(path: Path, torch_load: Callable[..., Any]) -> Any:
+    try:
+        content = torch_files.load(path, "model file")
+    except torch_files.ForeignFileError:
+        if os.environ.get(_TRUST, "").lower() in ("1", "y", "yes", "true"):
+            return torch_load(weights_only=False)
+        try:
+            reader = SimpleNamespace(__name__="pickle", Unpickler=_StockUnpickler)
+            return torch_load(weights_only=False, pickle_module=reader)
+        except pickle.UnpicklingError as error:
+            raise DataError(
+                f"{path} is not a model file of recbole-damf or of a stock RecBole model: {error}. "
+                f"If you trust it, set {_TRUST}=1."
+            ) from error
+    if isinstance(content, dict) and "state_dict" in content and "pytorch-lightning_version" not in content:
+        return content
+    return as_stock_checkpoint(ModelFile.from_content(content, path), path)
+
+
+class _StockUnpickler(pickle._Unpickler):
+    """Builds what stock checkpoints hold. Their classes may be named, but no constructor of theirs runs."""
+
+    stack: list[Any]
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._callable: list[Any] = []
+
+    def find_class(self, module: str, name: str) -> Any:
+        called = name in _CALLED.get(module, ())
+        if called or (module, name) in _NAMED:
+            found = super().find_class(module, name)
+        elif module.startswith(("recbole.", "scipy.sparse.")) and name.isidentifier():
+            found = super().find_class(module, name)
+            kinds = (Config, AbstractRecommender, enum.Enum, spmatrix)
+            if not (isinstance(found, type) and issubclass(found, kinds)):
+                raise pickle.UnpicklingError(f"it asks for {module}.{name}")
+            called = issubclass(found, enum.Enum)
+        else:
+            raise pickle.UnpicklingError(f"it asks for {module}.{name}")
+        if called:
+            self._callable.append(found)
+        return found
+
+    def load_reduce(self) -> None:
+        if not any(self.stack[-2] is allowed for allowed in self._callable):
+            raise pickle.UnpicklingError(f"it calls {self.stack[-2]!r}")
+        pickle._Unpickler.load_reduce(self)  # type: ignore[attr-defined]
+
+    def load_build(self) -> None:
+        if callable(self.stack[-2]):
+            raise pickle.UnpicklingError(f"it alters {self.stack[-2]!r}")
+        pickle._Unpickler.load_build(self)  # type: ignore[attr-defined]
+
+    def _instantiate(self, klass: Any, arguments: Any) -> None:
+        raise pickle.UnpicklingError(f"it calls {klass!r}")
+
+    dispatch = pickle._Unpickler.dispatch | {pickle.REDUCE[0]: load_reduce, pickle.BUILD[0]: load_build}  # type: ignore[assignment]
