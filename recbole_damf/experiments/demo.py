@@ -1,0 +1,21 @@
+"""The leaderboard on a small simulated study. It downloads nothing and writes nothing."""
+
+from recbole_damf.data.simulation import simulate
+from recbole_damf.experiments.leaderboard import compete
+from recbole_damf.experiments.options import LeaderboardOptions
+
+_NEXT = """To do the same on Coat, a real study (CC BY-NC 4.0):
+  recbole-damf convert coat --download
+  recbole-damf leaderboard --dataset=coat"""
+
+
+def demo() -> str:
+    study = simulate()
+    data = study.training
+    story = (
+        f"A simulated study: {data.n_users:,} users chose which of {data.n_items} items to rate.\n"
+        f"Their {len(data.train):,} ratings average {data.train.values.mean():.2f} stars; "
+        f"on random items they give {study.test.values.mean():.2f}."
+    )
+    board = compete(study, LeaderboardOptions(seeds=1, curves=False), {}, None)
+    return f"{story}\n{board}\n\n{_NEXT}"

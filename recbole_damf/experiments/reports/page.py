@@ -1,0 +1,28 @@
+"""The leaderboard as one HTML file, with its pictures inside it and no script."""
+
+import base64
+
+import jinja2
+
+from recbole_damf.experiments.reports import cells, plots
+from recbole_damf.experiments.reports.cells import Content
+
+
+def as_html(content: Content) -> str:
+    pictures = {"intervals": plots.intervals(content), "distributions": plots.rating_distributions(content)}
+    if content["curves"]:
+        pictures |= {"training": plots.training_curve(content), "beta": plots.error_against_beta(content)}
+    keys = content["protocol"]["metrics"]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.get_template("page.html").render(
+        content,
+        title=cells.title(content),
+        summary=cells.summary(content),
+        warnings=cells.warnings(content),
+        notes=cells.protocol(content),
+        scores=cells.table(content, keys),
+        differences=cells.table(content, (), [key for key in keys if key != "rmse"], seconds=False),
+        pictures={name: base64.b64encode(image).decode() for name, image in pictures.items() if image},
+    )

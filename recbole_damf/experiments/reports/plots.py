@@ -1,0 +1,82 @@
+"""The leaderboard's pictures, as PNG."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from recbole_damf.experiments.reports import cells
+from recbole_damf.experiments.reports.cells import Content
+from recbole_damf.experiments.reports.drawing import BLUE, GREY, ORANGE, as_png
+
+_LONGEST_NAME = 40
+
+
+def intervals(content: Content) -> bytes | None:
+    """Trivial rows would stretch the axes until no interval could be read, so they stay in the tables."""
+    rows = [row for row in content["rows"] if row["difference"] and row["kind"] != "trivial"]
+    names = [cells.printable(row["name"]) for row in rows]
+    names = [name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..." for name in names]
+    colours = dict(zip((False, True), (BLUE, ORANGE), strict=True))
+
+    def draw(figure: Figure) -> None:
+        panels = figure.subplots(1, 2, sharey=True)
+        for axes, key, better in zip(panels, cells.headline_keys(content), ("left", "right"), strict=True):
+            axes.axvline(0, color=GREY, linewidth=1)
+            for place, row in enumerate(rows):
+                if found := row["difference"].get(key):
+                    axes.hlines(place, found["low"], found["high"], color=colours[row["uses_mcar"]], linewidth=2)
+                    axes.plot(found["mean"], place, "s" if row["uses_mcar"] else "o", color=colours[row["uses_mcar"]])
+            axes.set_xlabel(f"{cells.label(key)} difference ({better} is better)")
+            axes.locator_params(axis="x", nbins=5)
+        panels[0].set_yticks(range(len(rows)), names)
+        panels[0].set_ylim(len(rows) - 0.5, -0.5)
+        reference = cells.printable(content["protocol"]["reference"])[:_LONGEST_NAME]
+        figure.suptitle(f"{cells.title(content)}: difference from {reference}, with 95% intervals")
+        kinds = {heading: group[0]["uses_mcar"] for heading, group in cells.groups(content).items()}
+        marks = [Line2D([], [], color=colours[kind], marker="s" if kind else "o") for kind in kinds.values()]
+        figure.legend(marks, kinds, loc="outside lower center", ncols=2)
+
+    return as_png(draw, 9.5, 1.8 + 0.28 * len(rows)) if rows else None
+
+
+def rating_distributions(content: Content) -> bytes:
+    found = content["dataset"]["distributions"]
+    test = "Test (uniform)" if content["dataset"]["uniform_test"] else "Test (self-selected)"
+    divergence = "infinite" if found["kl_divergence"] is None else f"{found['kl_divergence']:.3f}"
+
+    def draw(figure: Figure) -> None:
+        axes, places = figure.subplots(), np.arange(len(found["levels"]))
+        for part, name, shift, colour in (("train", "Log", -0.2, BLUE), ("test", test, 0.2, ORANGE)):
+            label = f"{name}, mean {found['means'][part]:.2f}"
+            axes.bar(places + shift, found["shares"][part], 0.4, color=colour, label=label)
+        axes.set_xticks(places, found["levels"])
+        axes.set(xlabel="Rating", ylabel="Share of ratings", title=f"KL(log || test) = {divergence}")
+        figure.legend(loc="outside lower center", ncols=2)
+
+    return as_png(draw, 7, 3.6)
+
+
+def training_curve(content: Content) -> bytes:
+    curve = content["curves"]["training"]
+    lines = {"bound": ("Bound: naive loss + divergence", BLUE), "naive_loss": ("Naive loss", GREY)}
+
+    def draw(figure: Figure) -> None:
+        axes = figure.subplots()
+        for key, (name, colour) in (lines | {"test_mse": ("Test MSE", ORANGE)}).items():
+            axes.plot(range(1, len(curve[key]) + 1), curve[key], color=colour, label=name)
+        axes.set(xlabel="Epoch", ylabel="Squared error on a 1-5 scale")
+        figure.legend(loc="outside lower center", ncols=3)
+
+    return as_png(draw, 7, 3.6)
+
+
+def error_against_beta(content: Content) -> bytes:
+    def draw(figure: Figure) -> None:
+        axes = figure.subplots()
+        for key, name, colour in (("valid_mse", "Validation (biased)", BLUE), ("test_mse", "Test", ORANGE)):
+            points = [point for point in content["curves"]["by_beta"] if key in point]
+            axes.plot([point["beta"] for point in points], [point[key] for point in points], "o-", c=colour, label=name)
+        axes.set(xlabel="beta (0 is MF)", ylabel="MSE")
+        figure.legend(loc="outside lower center", ncols=2)
+
+    return as_png(draw, 7, 3.6)

@@ -1,0 +1,111 @@
+"""The leaderboard as text, CSV, Markdown and LaTeX. Each escapes names in its own way."""
+
+import io
+import re
+from collections.abc import Callable
+from typing import Any
+
+from recbole_damf.data.csv_output import write_rows
+from recbole_damf.experiments.reports import cells
+from recbole_damf.experiments.reports.cells import Content, Table
+
+_LATEX = {
+    **{letter: f"\\{letter}" for letter in "&%$#_{}"},
+    # After a line break, LaTeX would take these for its arguments.
+    **{letter: f"{{{letter}}}" for letter in "[]*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+}
+# An underscore inside a word is no emphasis, so names such as MF_IPS stay readable.
+_MARKDOWN = re.compile(r"[\\`*\[\]|~$!#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
+
+
+def records(content: Content) -> list[list[Any]]:
+    """A header, then one record of unrounded numbers for each row."""
+    keys, ends = content["protocol"]["metrics"], ("mean", "low", "high")
+    plain = ["name", "kind", "uses_mcar", "tuned", "status", "fit_seconds"]
+    columns = [f"{key}_{part}" for key in keys for part in ("mean", "std", "diff", "diff_low", "diff_high")]
+    table: list[list[Any]] = [[*plain, "simulated", *columns]]
+    for row in content["rows"]:
+        table.append([*(row[name] for name in plain), content["dataset"]["simulated"]])
+        for key in keys:
+            difference = row["difference"].get(key, {})
+            table[-1] += [row["mean"].get(key), row["std"].get(key), *map(difference.get, ends)]
+    return table
+
+
+def as_csv(content: Content) -> str:
+    text = io.StringIO()
+    write_rows(text, records(content))
+    return text.getvalue()
+
+
+def as_text(content: Content) -> str:
+    table = cells.table(content, cells.headline_keys(content), ["mse"], seconds=False)
+    rows = [table.header, *(row for group in table.groups.values() for row in group)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+
+    def line(row: list[str]) -> str:
+        return "  ".join(["", *(cell.ljust(width) for cell, width in zip(row, widths, strict=True))]).rstrip()
+
+    lines = [cells.summary(content), "", line(table.header)]
+    for heading, group in table.groups.items():
+        lines += [heading, *map(line, group)]
+    notes = ["Lower MSE and higher NDCG are better. Brackets: 95% interval over test users."]
+    return "\n".join([*lines, "", *notes, *cells.warnings(content)])
+
+
+def _both_tables(content: Content, render: Callable[[Table], list[str]]) -> list[str]:
+    keys = content["protocol"]["metrics"]
+    scores, differences = (cells.table(content, keys), cells.table(content, (), cells.headline_keys(content), False))
+    return [*render(scores), "", *render(differences)]
+
+
+def _escape_markdown(text: str) -> str:
+    text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return _MARKDOWN.sub(r"\\\g<0>", text)
+
+
+def as_markdown(content: Content) -> str:
+    def line(name: str, numbers: list[str]) -> str:
+        return "| " + " | ".join([name, *numbers]) + " |"
+
+    def render(table: Table) -> list[str]:
+        first, *others = map(_escape_markdown, table.header)
+        lines = [line(first, others), line("---", ["---:"] * len(others))]
+        for heading, rows in table.groups.items():
+            lines.append(line(f"**{heading}**", [""] * len(others)))
+            lines += [line(_escape_markdown(name), numbers) for name, *numbers in rows]
+        return lines
+
+    notes = [f"- {_escape_markdown(note)}" for note in cells.warnings(content) + cells.protocol(content)]
+    heading = f"# Leaderboard: {_escape_markdown(cells.title(content))}"
+    return "\n".join([heading, "", cells.summary(content), "", *_both_tables(content, render), "", *notes, ""])
+
+
+def _escape_latex(text: str) -> str:
+    return "".join(_LATEX.get(letter, letter) for letter in text)
+
+
+def as_latex(content: Content) -> str:
+    def line(row: list[str]) -> str:
+        return " & ".join(map(_escape_latex, row)) + r" \\"
+
+    def render(table: Table) -> list[str]:
+        width = len(table.header)
+        lines = [rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}", r"\toprule", line(table.header)]
+        for heading, rows in table.groups.items():
+            lines += [r"\midrule", rf"\multicolumn{{{width}}}{{l}}{{\emph{{{heading}}}}} \\", *map(line, rows)]
+        return [*lines, r"\bottomrule", r"\end{tabular}"]
+
+    notes = [cells.summary(content), *cells.warnings(content), *cells.protocol(content)]
+    caption = _escape_latex(f"{cells.title(content)}. {' '.join(notes)}")
+    body = [rf"\caption{{{caption}}}", *_both_tables(content, render)]
+    return "\n".join(
+        [r"% Needs \usepackage{booktabs}.", r"\begin{table*}", r"\centering\small", *body, r"\end{table*}", ""]
+    )
