@@ -32,6 +32,5 @@ def check_format_version(what: str, found: object, supported: int) -> None:
         raise DataError(f"{what} has no valid format version, so it is damaged. Create it again.")
     if found > supported:
         raise DataError(
-            f"{what} has format version {found}, and this release reads up to {supported}. "
-            "Upgrade recbole-damf."
+            f"{what} has format version {found}, and this release reads up to {supported}. Upgrade recbole-damf."
         )

@@ -1,0 +1,3 @@
+from recbole_damf.cli.main import main
+
+main()

@@ -1,0 +1,76 @@
+"""`convert` and `simulate`. Neither imports torch."""
+
+from typing import Any
+
+import click
+
+from recbole_damf.cli.flags import flag, flags_of, given
+from recbole_damf.data.options import Output, Reading, Simulation
+
+_FIXED_LAYOUT = ("duplicates", "encoding")
+
+
+@click.group()
+def convert() -> None:
+    """Turn your own table, Coat or Yahoo! R3 into a dataset."""
+
+
+@convert.command()
+@click.argument("log")
+@flag("name", required=True, help="Name of the dataset.")
+@flag("mcar", metavar="FILE", help="Ratings of uniformly sampled items, if you have any.")
+@flags_of(Output)
+@flags_of(Reading)
+def table(log: str, **options: Any) -> None:
+    """Convert a CSV, TSV, Parquet or xlsx file with one rating a row."""
+    from recbole_damf.data.convert import convert_table
+
+    _report(convert_table(log, **given(options)))
+
+
+@convert.command()
+@click.argument("source", required=False)
+@flag("download", is_flag=True, help="Fetch Coat from its authors (or from SOURCE, if that is a web address).")
+@flag("name", help="Name of the dataset.  [default: coat]")
+@flags_of(Output, without=["simulated"])
+@flags_of(Reading, _FIXED_LAYOUT)
+def coat(source: str | None, **options: Any) -> None:
+    """Convert Coat from the folder or archive SOURCE, or download it."""
+    from recbole_damf.data.convert import convert_coat
+
+    _report(convert_coat(source, **given(options)))
+
+
+@convert.command("yahoo-r3")
+@click.argument("source")
+@flag("name", help="Name of the dataset.  [default: yahoo-r3]")
+@flags_of(Output)
+@flags_of(Reading, _FIXED_LAYOUT)
+def yahoo_r3(source: str, **options: Any) -> None:
+    """Convert your own copy of Yahoo! R3 from the folder or archive SOURCE."""
+    from recbole_damf.data.convert import convert_yahoo_r3
+
+    _report(convert_yahoo_r3(source, **given(options)))
+
+
+@click.command()
+@flag("name", required=True, help="Name of the dataset.")
+@flags_of(Simulation)
+@flags_of(Output, without=["seed", "simulated"])
+def simulate(name: str, **options: Any) -> None:
+    """Write a simulated study whose truth is known.
+
+    With --by-rating, --by-popularity and --by-taste all 0, there is no selection bias.
+    """
+    from recbole_damf.data.convert import write_simulation
+
+    simulation = Simulation(**given({key: options[key] for key in Simulation.model_fields}))
+    output = Output(**given({key: options.get(key) for key in Output.model_fields}))
+    _report(write_simulation(simulation, name, output))
+
+
+def _report(conversion: Any) -> None:
+    from recbole_damf.data.folder import dataset_flags
+
+    click.echo(conversion)
+    click.echo(f"Next: recbole-damf diagnose {dataset_flags(conversion.folder.name, conversion.folder.parent)}")

@@ -1,0 +1,72 @@
+"""The `recbole-damf` command. Commands import what they need when they run, so that help is instant."""
+
+import logging
+import os
+import sys
+from typing import Any
+
+import click
+
+from recbole_damf.cli import datasets, experiments, models
+from recbole_damf.errors import DamfError, TrainingError
+from recbole_damf.version import __version__
+
+
+class _Commands(click.Group):
+    def list_commands(self, context: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except DamfError as error:
+            click.echo(f"Error: {error}", err=True)
+            # A rank that died is no mistake of the user's.
+            context.exit(1 if isinstance(error, TrainingError) and error.__cause__ else 2)
+        except KeyboardInterrupt as stop:
+            click.echo(f"\nStopped. {stop}".rstrip(), err=True)
+            context.exit(130)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="recbole-damf")
+def main() -> None:
+    """Learn recommenders from biased ratings. Start with `recbole-damf demo`."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Plain())
+    # A leaderboard is hundreds of fits, whose notes would bury its table.
+    talkative = click.get_current_context().invoked_subcommand in ("train", "predict", "recommend")
+    logger = logging.getLogger("recbole_damf")
+    logger.setLevel(logging.INFO if talkative and os.environ.get("RANK", "0") == "0" else logging.WARNING)
+    logger.handlers, logger.propagate = [handler], False
+    handler.addFilter(_Once())
+
+
+class _Plain(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+class _Once(logging.Filter):
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in self._said
+        self._said.add(record.getMessage())
+        return new
+
+
+for command in (
+    experiments.demo,
+    datasets.convert,
+    datasets.simulate,
+    models.train,
+    models.predict,
+    models.recommend,
+    experiments.diagnose,
+    experiments.tune,
+    experiments.leaderboard,
+):
+    main.add_command(command)
