@@ -50,10 +50,7 @@ def fit_baseline(data: TrainingData, embedding_size: int, reg_weight: float, bet
                 p = predictor(*observed)
                 divergence = (predictor(*uniform) - adversary(*uniform)).square().mean()
                 divergence = divergence - (p - adversary(*observed)).square().mean()
-                if moving is predictor:
-                    loss = (p - ratings[rows]).square().mean() + beta * divergence
-                else:
-                    loss = -divergence
+                loss = (p - ratings[rows]).square().mean() + beta * divergence if moving is predictor else -divergence
                 optimizers[moving].zero_grad()
                 loss.backward()
                 optimizers[moving].step()

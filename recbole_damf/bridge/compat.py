@@ -63,18 +63,17 @@ def mend_fillna(module: Any) -> None:
                 if self.field2type[field] in (kinds.TOKEN, kinds.FLOAT) and frame[field].hasnans:
                     filler = 0 if self.field2type[field] == kinds.TOKEN else frame[field].mean()
                     frame[field] = frame[field].fillna(filler)
-        with _without_pandas_noise():
-            fill_nan(self)
+        fill_nan(self)
 
     dataset._fill_nan = _fill_nan
-    dataset._load_feat = _without_pandas_noise()(dataset._load_feat)
+    dataset._from_scratch = _without_pandas_noise()(dataset._from_scratch)
     dataset._dataframe_to_interaction = _without_pandas_noise()(dataset._dataframe_to_interaction)
 
 
 @contextmanager
 def _without_pandas_noise() -> Iterator[None]:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"(?s).*chained assignment")
+        warnings.filterwarnings("ignore", r"(?s).*(chained assignment|inplace keyword)")
         # pandas 3 hands out read-only arrays, which RecBole turns into tensors.
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         yield

@@ -46,6 +46,14 @@ def check_name_is_free(name: str) -> None:
         raise SettingsError(f"RecBole has a model named {name}. Register your method under another name.")
 
 
+def check_name_exists(name: str) -> None:
+    if name.lower() not in stock_models():
+        hint = did_you_mean(name, METHODS)
+        raise SettingsError(
+            f"Unknown model '{name}'.{hint} Ours are {', '.join(METHODS)}; RecBole's work too."
+        ) from None
+
+
 def unknown_keys(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[str]:
     """Keys that mean nothing to RecBole or to any of our models."""
     ours = {name for method in METHODS.values() for name in method.Settings.model_fields}

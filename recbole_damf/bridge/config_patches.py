@@ -26,14 +26,18 @@ def _around(owner: type, name: str, ours: Callable[..., Any]) -> None:
 
 
 def _name_model(config: Any, stock: Callable[..., Any], model: Any, dataset: Any) -> Any:
+    from recbole_damf.bridge.config_checks import check_name_exists, check_name_is_free
     from recbole_damf.methods.registry import METHODS
 
     named = config.external_config_dict.get("model") if model is None else model
     method = named if named in METHODS.values() else our_method(named)
     if method is None:
-        return stock(model, dataset)
-    from recbole_damf.bridge.config_checks import check_name_is_free
-
+        try:
+            return stock(model, dataset)
+        except (ValueError, ImportError):
+            # RecBole's last place to look imports LightGBM, so a misspelt name would read as a missing package.
+            check_name_exists(named)
+            raise
     check_name_is_free(method.name)
     name, model_class, dataset = stock(method.name, dataset)
     # RecBole evaluates `--dataset=2024` to a number.

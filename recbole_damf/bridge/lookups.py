@@ -10,6 +10,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+from recbole_damf.errors import SettingsError
+
 _MODEL_PACKAGE = "recbole.model.general_recommender"
 
 
@@ -42,7 +44,20 @@ class ModelFinder(MetaPathFinder, Loader):
         _answer(module, "", model_class)
 
 
-def offer_trainers(module: ModuleType) -> None:
+def offer_trainers(module: Any) -> None:
+    stock_init = module.Trainer.__init__
+
+    @functools.wraps(stock_init)
+    def __init__(self: Any, config: Any, model: Any) -> None:
+        if our_method(config["model"]):
+            raise SettingsError(
+                f"{config['model']} is trained by Lightning, not by RecBole's stock Trainer. "
+                "Use get_trainer(config['MODEL_TYPE'], config['model'])(config, model)."
+            )
+        stock_init(self, config, model)
+
+    module.Trainer.__init__ = __init__
+
     def trainer(_: Any) -> type:
         from recbole_damf.bridge.trainer import LightningTrainer
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from recbole_damf.errors import DataError, SettingsError
+from recbole_damf.errors import DataError
 from recbole_damf.methods.base import Method
 from recbole_damf.methods.predictor import Predictor
 
@@ -31,12 +31,6 @@ class RatingModel(GeneralRecommender):
                 "longer match. Train anew, or use recbole_damf.load_model, which needs no dataset."
             )
         self.predictor = Predictor(self.n_users - 1, self.n_items - 1, config["embedding_size"])
-
-    def calculate_loss(self, interaction: Any) -> Tensor:
-        raise SettingsError(
-            f"{self.method.name} is trained by Lightning, not by RecBole's stock Trainer. "
-            "Use get_trainer(config['MODEL_TYPE'], config['model'])(config, model)."
-        )
 
     def predict(self, interaction: Any) -> Tensor:
         return self.predictor(interaction[self.USER_ID] - 1, interaction[self.ITEM_ID] - 1)

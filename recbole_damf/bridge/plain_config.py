@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from recbole_damf.bridge.config_checks import stock_models
+from recbole_damf.bridge.config_checks import check_name_exists
 from recbole_damf.bridge.config_files import nest_dotted_keys
 from recbole_damf.errors import DamfError, SettingsError, did_you_mean
-from recbole_damf.methods.registry import METHODS, find
+from recbole_damf.methods.registry import find
 
 from recbole.config import Config
 from recbole.utils import get_model
@@ -38,9 +38,7 @@ def plain_config(model: str, dataset: str, values: Mapping[str, Any]) -> Config:
 def check_model(model: str) -> None:
     if find(model):
         return
-    if model.lower() not in stock_models():
-        hint = did_you_mean(model, METHODS)
-        raise SettingsError(f"Unknown model '{model}'.{hint} Ours are {', '.join(METHODS)}; RecBole's work too.")
+    check_name_exists(model)
     try:
         get_model(model)
     except AttributeError as error:

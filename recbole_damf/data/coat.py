@@ -63,7 +63,7 @@ def _rated(matrix: np.ndarray, propensities: np.ndarray | None) -> pd.DataFrame:
 def _read_matrix(
     source: Source, shape: tuple[int, ...], allowed: range | None, encoding: str | None, notes: list[str]
 ) -> np.ndarray:
-    grid = open_grid(source, notes, encoding, width=3)
+    grid = open_grid(source, notes, encoding)
     rows = [(number, cells[:-1] if not cells[-1] else cells) for number, cells in grid.rows]
     start = next((i for i, (_, cells) in enumerate(rows) if 2 * sum(map(is_number, cells)) > len(cells)), None)
     if start is None:

@@ -9,7 +9,7 @@ from typing import Any
 from recbole_damf.bridge.config_files import nest_dotted_keys, parse_value, read_configs
 from recbole_damf.bridge.stock import check_general_recommender
 from recbole_damf.errors import SettingsError
-from recbole_damf.experiments.options import Range
+from recbole_damf.experiments.options import Range, TuningOptions
 from recbole_damf.methods.base import Method
 from recbole_damf.methods.registry import METHODS, find
 from recbole_damf.methods.settings import Settings
@@ -80,7 +80,7 @@ def _entry(spec: str | dict[str, Any], shared: Mapping[str, Any]) -> Entry:
     model, name = direct.pop("model", from_file.get("model")), direct.pop("name", None)
     if model is None:
         raise SettingsError(f"The entry {spec} names no `model`.")
-    search = {key: Range(**span) for key, span in direct.pop("search", {}).items()}
+    search = TuningOptions(search=direct.pop("search", {})).search
     method = find(str(model))
     model = method.name if method else str(model)
     from_file = {key: value for key, value in from_file.items() if key not in ("model", "dataset", "data_path")}

@@ -107,7 +107,7 @@ def tune_method(
         return sign * fitted.predictor.evaluate(judged, [metric], None if on_mcar else fitted.valid_weights)[metric]
 
     key = identity(method.name, data.fingerprint, base.model_dump(), space, on_mcar, metric, run.lightning)
-    filled = start.for_log_of(len(data.train))
+    filled = start.for_data(data)
     trials = SharedStudy(file.with_name(f"{file.stem}-{key[:10]}.journal"), space, start.seed).run(
         objective, {name: getattr(filled, name) for name in space}, options.trials, f"Tuning {method.name}"
     )

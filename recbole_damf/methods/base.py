@@ -35,7 +35,7 @@ class Method(pl.LightningModule):
     def __init__(self, data: TrainingData, **settings: Any) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.settings = self.Settings(**settings).for_log_of(len(data.train))
+        self.settings = self.Settings(**settings).for_data(data)
         if isinstance(beta := getattr(self.settings, "beta", None), str):
             raise SettingsError(
                 f"beta='{beta}' takes several fits, so one LightningModule cannot choose it. "
@@ -177,6 +177,11 @@ class Method(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.steps_done = check_stamp(checkpoint, self.name, self._fingerprint, self.settings.model_dump())
+        done, limit = self.steps_done // self.settings.steps_per_epoch, self._trainer and self._trainer.max_epochs
+        if limit and 0 < limit < done:
+            raise SettingsError(
+                f"The checkpoint has done {done} epochs, more than the {limit} asked for. Raise epochs."
+            )
 
     def _check_finite(self, name: str, value: float) -> None:
         if not math.isfinite(value) or abs(value) > _RUNAWAY:

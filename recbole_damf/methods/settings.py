@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
+from recbole_damf.data.ratings import TrainingData
 from recbole_damf.metrics.catalogue import ERRORS, RANKINGS, canonical
 from recbole_damf.validation import Validated
 
@@ -34,6 +35,7 @@ class PerRating:
 
 BetaRule = Literal["auto", "mcar"]
 _RATE_EXACT, _RATE_SAMPLED = 0.1, 0.01
+_PENALTY = 1.4
 
 
 class Settings(Validated):
@@ -42,8 +44,11 @@ class Settings(Validated):
     embedding_size: Annotated[int, Search(5, 40, step=5)] = Field(
         30, ge=1, description="Number of factors per user and item."
     )
-    reg_weight: Annotated[float | None, PerRating(14), Search(1, 100, log=True, per_rating=True)] = Field(
-        None, ge=0, description="Penalty: half of this times the squared factor and bias tables."
+    reg_weight: Annotated[float | None, Search(2, 150, log=True, per_rating=True)] = Field(
+        None,
+        ge=0,
+        description="Penalty: half of this times the squared factor and bias tables. Unset: "
+        f"{_PENALTY} (sqrt(M / users) + sqrt(M / items)) / M, for M training ratings.",
     )
     learning_rate: float | None = Field(
         None,
@@ -108,10 +113,13 @@ class Settings(Validated):
     def replace(self, **changes: Any) -> Self:
         return type(self)(**{**self.model_dump(), **changes})
 
-    def for_log_of(self, n_ratings: int) -> Self:
+    def for_data(self, data: TrainingData) -> Self:
         """These settings with every default that follows the data filled in."""
-        batch_size = self.train_batch_size
+        batch_size, n_ratings = self.train_batch_size, len(data.train)
         defaults = {name: rule.total / n_ratings for name, rule in self.annotations(PerRating).items()}
+        # The penalty cuts off singular values, and this is how the largest that noise can make grows.
+        noise = (n_ratings / data.n_users) ** 0.5 + (n_ratings / data.n_items) ** 0.5
+        defaults["reg_weight"] = _PENALTY * noise / n_ratings
         defaults["learning_rate"] = _RATE_SAMPLED if batch_size else _RATE_EXACT
         defaults["steps_per_epoch"] = -(-n_ratings // batch_size) if batch_size else 1
         return self.replace(**{name: value for name, value in defaults.items() if getattr(self, name) is None})

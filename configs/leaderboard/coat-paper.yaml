@@ -1,0 +1,18 @@
+# Tables 1 to 4 of Saito and Nomura (IJCAI 2022) on Coat, from the published settings.
+dataset: coat
+seeds: 10
+out: leaderboard/coat-paper
+models:
+  - {name: MF, config: paper/coat-mf.yaml}
+  - {name: DAMF, config: paper/coat-damf.yaml}
+  - {name: CausE, config: paper/coat-cause.yaml}
+  - {name: MF-IPS (user), config: paper/coat-mf-ips-user.yaml}
+  - {name: MF-IPS (item), config: paper/coat-mf-ips-item.yaml}
+  - {name: MF-IPS (user-item), config: paper/coat-mf-ips-user-item.yaml}
+  - {name: MF-IPS (1BitMC), config: paper/coat-mf-ips-one-bit-mc.yaml}
+  - {name: MF-IPS (naive Bayes), config: paper/coat-mf-ips-naive-bayes.yaml}
+  - {name: MF-DR (user), config: paper/coat-mf-dr-user.yaml}
+  - {name: MF-DR (item), config: paper/coat-mf-dr-item.yaml}
+  - {name: MF-DR (user-item), config: paper/coat-mf-dr-user-item.yaml}
+  - {name: MF-DR (1BitMC), config: paper/coat-mf-dr-one-bit-mc.yaml}
+  - {name: MF-DR (naive Bayes), config: paper/coat-mf-dr-naive-bayes.yaml}

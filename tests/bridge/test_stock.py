@@ -1,0 +1,55 @@
+import pickle
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+import recbole_damf
+from recbole_damf import DataError
+
+from recbole.config import Config
+from recbole.data import create_dataset
+from recbole.quick_start import load_data_and_model, run_recbole
+
+
+def test_bpr_finishes_on_ml_100k():
+    assert run_recbole("BPR", "ml-100k", config_dict={"epochs": 1})["test_result"]["recall@10"] > 0
+
+
+@pytest.mark.parametrize("model", ["BPR", "LightGCN", "EASE", "ItemKNN"])
+def test_stock_models_load_a_converted_dataset_and_their_files_reload(tiny, model):
+    assert run_recbole(model, "tiny", [tiny / "tiny.yaml"], {"epochs": 1})["test_result"]["hit@10"] > 0
+    # A copy is a file that this process did not write.
+    copy = shutil.copy(next(Path("saved").iterdir()), "copy.pth")
+    assert type(load_data_and_model(copy)[1]).__name__ == model
+
+
+def test_our_train_runs_stock_models_with_no_config(tiny):
+    expected = run_recbole("BPR", "tiny", [tiny / "tiny.yaml"], {"epochs": 1})
+    assert recbole_damf.train("BPR", "tiny", epochs=1)["test_result"] == expected["test_result"]
+
+
+def test_torch_load_stays_safe_outside_recbole(tiny):
+    run_recbole("Pop", "tiny", [tiny / "tiny.yaml"], {"epochs": 1})
+    with pytest.raises(pickle.UnpicklingError), pytest.warns(UserWarning, match="protocol"):
+        torch.load(next(Path("saved").iterdir()))
+
+
+def test_a_file_cannot_have_recboles_config_evaluate_text():
+    class Trap:
+        def __reduce__(self):
+            return Config, ("BPR", "ml-100k", None, {"x": "open('sprung', 'w').close()"})
+
+    torch.save({"config": Trap()}, "trap.pth")
+    with pytest.raises(DataError, match="it calls"):
+        load_data_and_model("trap.pth")
+    assert not Path("sprung").exists()
+
+
+def test_stock_datasets_get_their_blanks_filled_without_noise(recwarn):
+    Path("dataset/d").mkdir(parents=True)
+    Path("dataset/d/d.inter").write_text("user_id:token\titem_id:token\tprice:float\na\tx\t1\nb\tx\t\nb\ty\t3\n")
+    dataset = create_dataset(Config("BPR", "d", config_dict={"load_col": None}))
+    assert dataset.inter_feat["price"].tolist() == [1, 2, 3]
+    assert not recwarn.list

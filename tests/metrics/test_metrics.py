@@ -1,0 +1,77 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import bootstrap
+from sklearn import metrics as sklearn
+
+from recbole_damf import MAE, MSE, RMSE, GradedNDCG, GradedRecall
+from recbole_damf.metrics.by_user import ByUser, paired_intervals
+from recbole_damf.metrics.per_user import Ranking
+
+# Few distinct scores make many ties.
+USERS = st.lists(
+    st.lists(st.tuples(st.integers(1, 5), st.integers(0, 3)), min_size=2, max_size=9), min_size=1, max_size=6
+)
+
+
+def columns(users):
+    rows = torch.tensor([(user, *pair) for user, pairs in enumerate(users) for pair in pairs])
+    rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))]
+    return rows[:, 0], rows[:, 1].float(), rows[:, 2].float()
+
+
+def in_two_batches(metric, *tensors):
+    for part in zip(*(tensor.chunk(2) for tensor in tensors), strict=True):
+        metric.update(*part)
+    return float(metric.compute())
+
+
+@given(USERS, st.integers(1, 10))
+def test_ndcg_agrees_with_scikit_learn_ties_included(users, k):
+    expected = [sklearn.ndcg_score([[2 ** (r - 1) for r, _ in pairs]], [[s for _, s in pairs]], k=k) for pairs in users]
+    assert in_two_batches(GradedNDCG(k), *columns(users)) == pytest.approx(np.mean(expected), abs=1e-6)
+
+
+@given(USERS)
+def test_errors_agree_with_scikit_learn(users):
+    ids, ratings, scores = columns(users)
+    squared, absolute = sklearn.mean_squared_error(ratings, scores), sklearn.mean_absolute_error(ratings, scores)
+    found = [in_two_batches(metric(), ids, ratings, scores) for metric in (MSE, RMSE, MAE)]
+    assert found == pytest.approx([squared, math.sqrt(squared), absolute], rel=1e-5)
+
+
+@given(USERS)
+def test_binary_metrics_agree_with_scikit_learn_and_skip_undefined_users(users):
+    ranking = Ranking(*columns(users))
+    for pairs, auc, ndcg in zip(users, ranking.auc(4), ranking.binary_ndcg(3, 4), strict=True):
+        liked, scores = [r >= 4 for r, _ in pairs], [s for _, s in pairs]
+        expected_auc = sklearn.roc_auc_score(liked, scores) if 0 < sum(liked) < len(liked) else math.nan
+        expected_ndcg = sklearn.ndcg_score([liked], [scores], k=3) if any(liked) else math.nan
+        assert [float(auc), float(ndcg)] == pytest.approx([expected_auc, expected_ndcg], nan_ok=True)
+
+
+def test_recall_worked_out_on_paper():
+    # The 4 is first, and the 1 and the 5 share the second place: (4 + 3) / 12. The other user scores 1.
+    users = [[(4, 9), (1, 5), (5, 5), (2, 0)], [(3, 1), (3, 2)]]
+    assert in_two_batches(GradedRecall(2), *columns(users)) == pytest.approx((7 / 12 + 1) / 2)
+    assert Ranking(*columns(users)).binary_recall(2, 4)[0] == 0.75
+
+
+@pytest.mark.parametrize("ratings", [[-10.0, 0, 10], [0.0, 500, 2000]])
+def test_any_scale_gives_a_perfect_order_full_marks(ratings):
+    ranking = Ranking(torch.zeros(3).long(), torch.tensor(ratings), torch.tensor(ratings))
+    assert ranking.graded_ndcg(2) == 1
+    assert 0 < ranking.graded_recall(2) <= 1
+
+
+def test_paired_intervals_agree_with_scipy():
+    random = np.random.default_rng(1)
+    first = random.normal(1, 1, 300)
+    second = first - random.normal(0.1, 0.2, 300)
+    expected = bootstrap([first - second], np.mean, method="percentile", random_state=0).confidence_interval
+    (found,) = paired_intervals([(ByUser(first, np.ones(300)), ByUser(second, np.ones(300)))])
+    assert found == pytest.approx(tuple(expected), abs=0.003)

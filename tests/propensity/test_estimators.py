@@ -1,0 +1,75 @@
+from dataclasses import replace
+
+import cvxpy
+import numpy as np
+import pytest
+import torch
+from scipy.special import expit
+
+from recbole_damf import DataError, Ratings, TrainingData
+from recbole_damf.propensity import one_bit_mc
+from recbole_damf.propensity.estimators import CLOSED_FORMS, by_one_bit_mc, effective_sample_size
+
+#        item 0  1  2  3
+# user 0      5  5  1  .
+# user 1      5  .  .  .
+LOG = Ratings([0, 0, 0, 1], [0, 1, 2, 0], [5, 5, 1, 5], [0.5, 0.25, 0.1, 1])
+DATA = TrainingData(2, 4, LOG, mcar=Ratings([0, 1, 1, 1], [3, 1, 2, 3], [1, 1, 1, 5]))
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("user", [3 / 4, 3 / 4, 3 / 4, 1 / 4]),
+        ("item", [1, 1 / 2, 1 / 2, 1]),
+        # The product of the two, over the density of 1/2.
+        ("user_item", [3 / 2, 3 / 4, 3 / 4, 1 / 2]),
+        # Smoothed P(5) = 2/6 and P(1) = 4/6: (3/4)(1/2)/(2/6) and (1/4)(1/2)/(4/6).
+        ("naive_bayes", [9 / 8, 9 / 8, 3 / 16, 9 / 8]),
+        ("column", [0.5, 0.25, 0.1, 1]),
+    ],
+)
+def test_estimators_match_tables_worked_out_on_paper(name, expected):
+    assert CLOSED_FORMS[name](DATA)(LOG) == pytest.approx(expected)
+
+
+def test_effective_sample_size_on_paper():
+    assert effective_sample_size(np.array([1, 1, 4])) == 2
+
+
+@pytest.mark.parametrize("wrong", [0, -0.1, 1.01, np.nan])
+def test_propensities_outside_the_unit_interval_are_refused(wrong):
+    with pytest.raises(DataError, match=r"outside \(0, 1\]"):
+        CLOSED_FORMS["column"](DATA)(replace(LOG, propensities=[0.5, 0.5, 0.5, wrong]))
+
+
+def pattern(observed):
+    users, items = observed.nonzero()
+    return TrainingData(*observed.shape, Ratings(users, items, np.ones(len(users))))
+
+
+@pytest.mark.parametrize(("tau", "gamma"), [(1, 3), (1, 0.6), (3, 1)])
+def test_one_bit_mc_meets_its_constraints_and_agrees_with_a_general_solver(tau, gamma):
+    observed = np.random.default_rng(0).random((7, 9)) < 0.3
+    radius, logits = tau * np.sqrt(63), cvxpy.Variable((7, 9))
+    loss = cvxpy.sum(cvxpy.logistic(logits) - cvxpy.multiply(observed.astype(float), logits))
+    cvxpy.Problem(cvxpy.Minimize(loss), [cvxpy.normNuc(logits) <= radius, cvxpy.abs(logits) <= gamma]).solve("CLARABEL")
+    found = one_bit_mc.solve(pattern(observed).train, 7, 9, tau, gamma).numpy()
+    assert np.linalg.norm(found, "nuc") <= radius * (1 + 1e-5)
+    assert np.abs(found).max() <= gamma * (1 + 1e-6)
+    assert found == pytest.approx(logits.value, abs=0.01)
+
+
+def test_one_bit_mc_recovers_low_rank_propensities_better_than_user_item():
+    random = np.random.default_rng(0)
+    truth = expit(1.2 * np.outer(random.choice([-1, 1], 120), random.choice([-1, 1], 90)) - 0.5)
+    data, everything = pattern(random.random(truth.shape) < truth), pattern(np.ones_like(truth)).train
+    estimates = by_one_bit_mc(data, 1, 3), CLOSED_FORMS["user_item"](data)
+    ours, theirs = (np.mean((estimate(everything) - truth.ravel()) ** 2) for estimate in estimates)
+    assert ours < theirs / 2
+
+
+def test_one_bit_mc_refuses_large_data_before_allocating(monkeypatch):
+    monkeypatch.delattr(torch, "zeros")
+    with pytest.raises(DataError, match="up to 50,000,000 pairs"):
+        one_bit_mc.solve(LOG, 100_000, 1000, 1, 3)

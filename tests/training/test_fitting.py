@@ -1,0 +1,105 @@
+import os
+import signal
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+
+from recbole_damf import DataError, SettingsError
+from recbole_damf.methods.batches import BatchSource, Place
+from recbole_damf.training.fitting import Run
+from tests.helpers import fit, same_weights
+
+
+class Watcher(pl.Callback):
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        self.epoch, self.steps = trainer.current_epoch + 1, trainer.global_step + 1
+
+
+def test_epochs_count_passes_and_lightnings_steps_count_both_optimizers(data, tmp_path):
+    watcher = Watcher()
+    fit("DAMF", data, Run({"callbacks": [watcher]}), epochs=10)
+    assert (watcher.epoch, watcher.steps) == (10, 12)
+    fit("DAMF", data, Run({"callbacks": [watcher], "max_steps": 6}, checkpoint=tmp_path / "run.ckpt"))
+    assert watcher.epoch == 5
+    assert len(torch.load("run.ckpt")["optimizer_states"]) == 2
+
+
+def test_a_fit_leaves_no_files_and_prints_nothing(data, tmp_path, capfd, recwarn):
+    fit("DAMF", data)
+    assert (list(tmp_path.iterdir()), tuple(capfd.readouterr()), recwarn.list) == ([], ("", ""), [])
+
+
+def test_early_stopping_keeps_the_smallest_error_and_resumes_while_validation_worsens(data, tmp_path):
+    scores, settings = [], {"eval_step": 1, "stopping_step": 6, "reg_weight": 0}
+    whole = fit("MF", data, Run(on_validation=lambda epoch, score: scores.append(score)), **settings).predictor
+    assert len(scores) == np.argmin(scores) + 8
+    assert whole.evaluate(data.valid, ["mse"])["mse"] == pytest.approx(min(scores))
+    fit("MF", data, Run(checkpoint=tmp_path / "run.ckpt"), epochs=len(scores) - 2, **settings)
+    later = []
+    run = Run(resume=tmp_path / "run.ckpt", on_validation=lambda epoch, score: later.append(score))
+    assert same_weights(fit("MF", data, run, **settings).predictor, whole)
+    assert later == scores[-2:]
+
+
+def test_clip_grad_norm_is_applied_and_lightnings_own_is_refused(data, monkeypatch):
+    norms, step = [], torch.optim.Adam.step
+
+    def measured(optimizer, closure=None):
+        closure()
+        gradients = [parameter.grad for group in optimizer.param_groups for parameter in group["params"]]
+        norms.append(float(torch.nn.utils.get_total_norm(gradients)))
+        return step(optimizer)
+
+    monkeypatch.setattr(torch.optim.Adam, "step", measured)
+    fit("DAMF", data, epochs=5, clip_grad_norm={"max_norm": 0.001})
+    assert norms == pytest.approx([0.001] * 6, rel=0.01)
+    with pytest.raises(SettingsError, match="clip_grad_norm"):
+        fit("DAMF", data, Run({"gradient_clip_val": 1}))
+
+
+def test_draws_differ_by_rank_and_step_and_repeat_by_seed(data):
+    def draw(seed, rank, step):
+        source = BatchSource(data.train, (60, 40), Place(torch.device("cpu"), rank, 2), 64, seed)
+        return tuple(torch.cat([source.batch(step).users, *source.batch(step).uniform_pairs]).tolist())
+
+    assert draw(1, 0, 0) == draw(1, 0, 0)
+    assert len({draw(1, 0, 0), draw(1, 1, 0), draw(1, 0, 1), draw(2, 0, 0)}) == 4
+
+
+def test_ctrl_c_leaves_a_checkpoint_that_resumes_exactly(data, tmp_path):
+    class Interrupt(pl.Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            if (trainer.current_epoch, index) == (2, 1):
+                os.kill(os.getpid(), signal.SIGINT)
+
+    settings = {"train_batch_size": 128, "epochs": 6}
+    with pytest.raises(KeyboardInterrupt, match=r"--resume=.*run.ckpt"):
+        fit("DAMF", data, Run({"callbacks": [Interrupt()]}, checkpoint=tmp_path / "run.ckpt"), **settings)
+    assert torch.load("run.ckpt")["epoch"] == 2
+    resumed = fit("DAMF", data, Run(resume=tmp_path / "run.ckpt"), **settings)
+    assert same_weights(resumed.predictor, fit("DAMF", data, **settings).predictor)
+
+
+def test_a_checkpoint_resumes_only_its_own_run(data, tmp_path):
+    fit("DAMF", data, Run(checkpoint=tmp_path / "run.ckpt"), epochs=3)
+    run = Run(resume=tmp_path / "run.ckpt")
+    with pytest.raises(SettingsError, match="is of DAMF, not MF"):
+        fit("MF", data, run)
+    with pytest.raises(SettingsError, match="embedding_size=30"):
+        fit("DAMF", data, run, embedding_size=4)
+    with pytest.raises(DataError, match="other data"):
+        fit("DAMF", replace(data, train=data.train[1:]), run)
+    with pytest.raises(SettingsError, match="3 epochs"):
+        fit("DAMF", data, run, epochs=2)
+
+
+@pytest.mark.parametrize(
+    ("lightning", "message"),
+    [({"devises": 2}, "Did you mean 'devices'"), ({"accelerator": "abacus"}, "abacus"), ({"num_nodes": 2}, "torchrun")],
+)
+def test_bad_lightning_settings_are_named(data, lightning, message):
+    with pytest.raises(SettingsError, match=message):
+        fit("MF", data, Run(lightning))
