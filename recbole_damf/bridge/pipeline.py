@@ -11,7 +11,7 @@ from recbole_damf.bridge.plain_config import plain_config
 from recbole_damf.bridge.stock import quiet_stock_models
 from recbole_damf.data.folder import read_record
 from recbole_damf.data.ratings import Study
-from recbole_damf.errors import SettingsError
+from recbole_damf.errors import DamfError, DataError, SettingsError
 from recbole_damf.methods.registry import find
 
 from recbole.data import create_dataset, data_preparation
@@ -27,7 +27,7 @@ def load_dataset(name: str, data_path: FileName = _DEFAULT_DATA_PATH, **settings
 
 def load_for(model: str, name: str, from_files: dict[str, Any], direct: dict[str, Any]) -> Study:
     """The dataset as `train` would read it with these settings, which are checked on the way."""
-    dataset = create_dataset(_config(model, name, from_files, direct))
+    dataset = _read(_config(model, name, from_files, direct))
     dataset.build()
     return dataset.study
 
@@ -51,7 +51,7 @@ def train(
     if not ours:
         init_seed(config["seed"], config["reproducibility"])
     with quiet_stock_models():
-        train_data, valid_data, test_data = data_preparation(config, create_dataset(config))
+        train_data, valid_data, test_data = data_preparation(config, _read(config))
         recommender = get_model(config["model"])(config, train_data._dataset).to(config["device"])
         trainer = get_trainer(config["MODEL_TYPE"], config["model"])(config, recommender)
         start = time.perf_counter()
@@ -71,6 +71,17 @@ def train(
         "simulated": bool(record.get("simulated")),
         "settings": trainer.fitted.settings.model_dump() if ours else {},
     }
+
+
+def _read(config: Any) -> Any:
+    try:
+        return create_dataset(config)
+    except DamfError:
+        raise
+    except (ValueError, KeyError) as error:
+        raise DataError(
+            f"RecBole cannot load {config['data_path']}: {error} Check the name, data_path and any filters."
+        ) from error
 
 
 def _config(model: str, dataset: str, from_files: dict[str, Any], direct: dict[str, Any]) -> Any:

@@ -9,7 +9,7 @@ from recbole_damf.methods.predictor import Predictor
 from recbole_damf.methods.scale import StarScale
 
 # Chosen on the design studies of benchmarks/strength.py. docs/strength.md explains them.
-ITEM_GAIN, ITEM_LIMIT, TASTE_GAIN = 9.0, 0.2, 2.0
+ITEM_GAIN, ITEM_LIMIT, TASTE_GAIN = 9.0, 0.2, 3.0
 
 
 @dataclass(frozen=True)

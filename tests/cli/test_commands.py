@@ -75,7 +75,7 @@ def test_train_takes_recboles_flags_and_prints_one_json_object(tiny, tmp_path):
         ("train --dataset=tiny --resume=absent.ckpt", "absent.ckpt"),
         ("train --dataset=tiny --resume=dataset/tiny/tiny.json", "not a recbole-damf checkpoint"),
         ("train --dataset=tiny --checkpoint_dir=dataset/tiny/tiny.json", "Cannot write"),
-        ("train --dataset=tiny --model=BPR --data_path=absent", "There is no dataset"),
+        ("train --dataset=tiny --model=BPR --data_path=absent", "cannot load absent/tiny"),
         ("train tiny", "--key=value"),
         ("tune --dataset=tiny --model=BPR", "Unknown model"),
         ("tune --dataset=tiny --model=MF --trials=0", "trials=0"),

@@ -107,11 +107,12 @@ def test_a_failed_run_shows_as_failed_and_the_rest_go_on(study):
 
 
 def test_stock_models_are_ranked_on_the_same_items(study, tmp_path):
-    rows = by_name(leaderboard(study, models=["BPR", "LightGCN", "EASE", "Pop:train_batch_size=1:epochs=1"], **QUICK))
+    # So set, RecBole's Pop counts each rating once.
+    pop = {"model": "Pop", "name": "Pop", "train_batch_size": 1, "epochs": 1, "train_neg_sample_args": None}
+    rows = by_name(leaderboard(study, models=["BPR", "LightGCN", "EASE", pop], **QUICK))
     stock = [row for row in rows.values() if row["kind"] == "stock"]
     assert [list(row["mean"]) for row in stock] == [["graded_ndcg@5", "graded_recall@5"]] * 4
-    # RecBole's Pop also counts the negative items that it samples, so it is only close.
-    assert rows["Pop (train_batch_size=1, epochs=1)"]["mean"] == pytest.approx(rows["Popularity"]["mean"], abs=0.03)
+    assert rows["Pop"]["mean"] == pytest.approx(rows["Popularity"]["mean"])
     assert [path.name for path in tmp_path.iterdir()] == ["leaderboard"]
 
 
