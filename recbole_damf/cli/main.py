@@ -1,5 +1,6 @@
 """The `recbole-damf` command. Commands import what they need when they run, so that help is instant."""
 
+import io
 import logging
 import os
 import sys
@@ -32,6 +33,9 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="recbole-damf")
 def main() -> None:
     """Learn recommenders from biased ratings. Start with `recbole-damf demo`."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A column's or an entry's name may not fit the terminal's code page.
+        sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Plain())
     # A leaderboard is hundreds of fits, whose notes would bury its table.

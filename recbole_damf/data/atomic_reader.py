@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,7 +56,9 @@ class AtomicFile:
                     encoding=self._encoding.replace("utf-8-sig", "utf8"),
                     block_size=2**24,
                 ),
-                pyarrow.csv.ParseOptions(delimiter=self._separator, newlines_in_values=True),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self._separator, newlines_in_values=True, invalid_row_handler=_skip_blank
+                ),
                 pyarrow.csv.ConvertOptions(
                     include_columns=list(columns),
                     column_types={name: pa.float64() if self.types[name] == "float" else token for name in columns},
@@ -77,6 +80,10 @@ class AtomicFile:
         except DataError as error:
             return error
         return DataError(f"{self.path}: {problem}. Convert the ratings with `recbole-damf convert table`.")
+
+
+def _skip_blank(row: Any) -> str:
+    return "error" if row.text.strip() else "skip"
 
 
 def _to_series(column: pa.ChunkedArray) -> pd.Series:

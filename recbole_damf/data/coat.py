@@ -11,7 +11,7 @@ from recbole_damf.data.numbers import BadCellError, is_number, parse_numbers
 from recbole_damf.data.options import Reading
 from recbole_damf.data.raw_study import RawStudy, numbered_frame
 from recbole_damf.data.sources import Source, find_files
-from recbole_damf.data.tables import read_ratings
+from recbole_damf.data.tables import read_numbered_ratings
 from recbole_damf.errors import DataError
 
 CREDIT = (
@@ -32,7 +32,7 @@ def read_coat(place: Path | Source, reading: Reading) -> RawStudy:
     files, source = find_coat(place), {"kind": "coat", "credit": CREDIT}
     notes: list[str] = []
     if _TRIPLES[0] in files:
-        log, uniform = (read_ratings(files[name], reading, notes) for name in _TRIPLES)
+        log, uniform = (read_numbered_ratings(files[name], reading, notes) for name in _TRIPLES)
         return RawStudy(log, uniform, source, notes=notes)
 
     def matrix(name: str, shape: tuple[int, ...] = (), allowed: range | None = None) -> np.ndarray:

@@ -17,7 +17,7 @@ from recbole_damf.data.splits import split_rows
 from recbole_damf.data.summary import Conversion, distributions
 from recbole_damf.data.tables import TableInput, pair_keys, read_ratings
 from recbole_damf.data.yahoo_r3 import read_yahoo_r3
-from recbole_damf.errors import SettingsError
+from recbole_damf.errors import DataError, SettingsError
 
 
 def convert_table(log: TableInput, name: str, mcar: TableInput | None = None, **options: Any) -> Conversion:
@@ -75,6 +75,8 @@ def _write(study: RawStudy, name: str, output: Output) -> Conversion:
     sets = {"log": study.log} | ({} if study.uniform is None else {"uniform sample": study.uniform})
     sets = _in_canonical_order(sets)
     log, uniform = sets["log"], sets.get("uniform sample")
+    if uniform is not None:
+        _check_ids_meet(log, uniform)
     n_uniform = None if uniform is None else len(uniform)
     splits = split_rows(len(log), n_uniform, output)
     parts = {
@@ -104,6 +106,16 @@ def _write(study: RawStudy, name: str, output: Output) -> Conversion:
         None if uniform is None else int(pd.Series(pair_keys(log)).isin(pair_keys(parts["test"])).sum()),
         study.notes,
     )
+
+
+def _check_ids_meet(log: pd.DataFrame, uniform: pd.DataFrame) -> None:
+    for side in ("user", "item"):
+        ours, theirs = log[f"{side}_id"], uniform[f"{side}_id"]
+        if not theirs.isin(ours.unique()).any():
+            raise DataError(
+                f"The log and the uniform sample have no {side} in common: one has ids such as {ours.iloc[0]!r}, "
+                f"and the other {theirs.iloc[0]!r}. Write the ids alike, and check the columns."
+            )
 
 
 def _in_canonical_order(sets: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:

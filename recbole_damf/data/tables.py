@@ -35,11 +35,18 @@ def read_ratings(table: TableInput, reading: Reading, notes: list[str]) -> pd.Da
     return _merge_repeats(_read(table, reading, ("user", "item", "rating", "propensity"), notes), reading, notes)
 
 
+def read_numbered_ratings(source: Source, reading: Reading, notes: list[str]) -> pd.DataFrame:
+    """For studies whose ids are whole numbers, where `12.0` in one file must meet `12` in the other."""
+    return _merge_repeats(_read(source, reading, ("user", "item", "rating"), notes, numbered=True), reading, notes)
+
+
 def read_pairs(table: TableInput, reading: Reading, notes: list[str]) -> pd.DataFrame:
     return _read(table, reading, ("user", "item"), notes).frame
 
 
-def _read(table: TableInput, reading: Reading, roles: tuple[str, ...], notes: list[str]) -> _Table:
+def _read(
+    table: TableInput, reading: Reading, roles: tuple[str, ...], notes: list[str], numbered: bool = False
+) -> _Table:
     wanted: Wanted = {role: getattr(reading, f"{role}_column") for role in roles}
     if isinstance(table, pd.DataFrame):
         grid = frame_grid(table, "The DataFrame")
@@ -62,6 +69,8 @@ def _read(table: TableInput, reading: Reading, roles: tuple[str, ...], notes: li
         try:
             if role in ("user", "item"):
                 _check_ids(texts)
+                if numbered:
+                    codes, texts = _as_whole_numbers(codes, texts)
                 columns[f"{role}_id"] = pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object))
             else:
                 columns[role] = _parse(role, texts)[codes]
@@ -123,6 +132,14 @@ def _check_ids(texts: list[str]) -> None:
             raise BadCellError(index, f"{text} is stored as a number and has lost digits; store ids as text")
         if "\0" in text or not (text.isascii() or text == text.encode(errors="replace").decode()):
             raise BadCellError(index, f"{text[:40]!r} is not valid text")
+
+
+def _as_whole_numbers(codes: np.ndarray, texts: list[str]) -> tuple[np.ndarray, list[str]]:
+    values = parse_numbers(texts)
+    if len(wrong := np.flatnonzero(values % 1)):
+        raise BadCellError(int(wrong[0]), f"{texts[wrong[0]]} is not a whole number")
+    merged, distinct = pd.factorize(values)
+    return merged[codes], [str(int(value)) for value in distinct]
 
 
 def _parse(role: str, texts: list[str]) -> np.ndarray:

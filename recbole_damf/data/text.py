@@ -25,6 +25,9 @@ _MARKS = (
 _FALLBACK = "cp1252"
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
+# Western text has no words made of accented letters alone.
+_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
+
 
 def detect_encoding(source: Source, declared: str | None, notes: list[str]) -> str:
     head = source.head(4096)
@@ -49,12 +52,13 @@ def detect_encoding(source: Source, declared: str | None, notes: list[str]) -> s
 
 
 def _is_legacy(source: Source) -> bool:
-    """Whether the first text beyond ASCII is not UTF-8. A later bad byte is damage, and is reported."""
+    """Whether the first text beyond ASCII is Western and not UTF-8. Other bad bytes are reported by line."""
     with source.open() as file:
         while block := file.read(2**16):
             if not block.isascii():
                 text = (block + file.read(4)).decode("utf-8", "surrogateescape")
-                return bool(_UNDECODED.match(next(letter for letter in text if not letter.isascii())))
+                mostly_undecoded = 2 * len(_UNDECODED.findall(text)) > sum(not letter.isascii() for letter in text)
+                return mostly_undecoded and not _OTHER_SCRIPT.search(block)
     return False
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from recbole_damf.data.options import Reading
 from recbole_damf.data.raw_study import RawStudy
 from recbole_damf.data.sources import find_files
-from recbole_damf.data.tables import read_ratings
+from recbole_damf.data.tables import read_numbered_ratings
 
 _LAYOUTS = (
     ("ydata-ymusic-rating-study-v1_0-train.txt", "ydata-ymusic-rating-study-v1_0-test.txt"),
@@ -16,5 +16,5 @@ _LAYOUTS = (
 
 def read_yahoo_r3(place: Path, reading: Reading) -> RawStudy:
     notes: list[str] = []
-    log, uniform = (read_ratings(file, reading, notes) for file in find_files(place, _LAYOUTS).values())
+    log, uniform = (read_numbered_ratings(file, reading, notes) for file in find_files(place, _LAYOUTS).values())
     return RawStudy(log, uniform, {"kind": "yahoo-r3"}, notes=notes)

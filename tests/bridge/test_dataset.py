@@ -53,6 +53,7 @@ def test_changed_files_are_never_served_from_a_cache(tiny):
         lambda text: text.encode("utf-16"),
         lambda text: text.replace("\n", "\r\n").encode(),
         lambda text: text.replace("\t", ",").encode(),
+        lambda text: (text + "\n  \n").encode(),
     ],
 )
 def test_atomic_files_as_people_save_them(tiny, resave):

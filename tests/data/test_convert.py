@@ -85,6 +85,21 @@ def test_every_form_of_yahoo_r3(names, separator, first_id, packed):
     assert_holds_the_study(convert_yahoo_r3("dataset.tgz" if packed else source).folder, first_id)
 
 
+def test_numbered_ids_may_be_written_as_decimals_but_not_as_words():
+    source = write_triples(Path("made-up"), ["train.txt", "test.txt"], "\t", 1)
+    np.savetxt(source / "train.txt", np.array(triples(LOG, 1), dtype=float))
+    assert_holds_the_study(convert_yahoo_r3(source).folder, 1)
+    (source / "test.txt").write_text("1 1 1\nn/a 2 3\n")
+    with pytest.raises(DataError, match="line 2: the user 'n/a' is not a number"):
+        convert_yahoo_r3(source, "other")
+
+
+def test_a_sample_whose_ids_never_meet_the_logs_is_refused():
+    log = pd.DataFrame(triples(LOG), columns=["user", "item", "rating"])
+    with pytest.raises(DataError, match="no user in common"):
+        convert_table(log, "log", log.assign(user=log["user"] + ".0"))
+
+
 def test_an_archive_writes_nothing_outside_the_target(coat, tmp_path):
     with zipfile.ZipFile("coat.zip", "w") as archive:
         for name in ("train.ascii", "test.ascii"):

@@ -77,6 +77,18 @@ def test_a_dataframe_reads_like_a_file():
     assert list(read_ratings(FRAME, Reading(), []).itertuples(index=False, name=None)) == ROWS
 
 
+def test_text_that_is_not_western_asks_for_its_encoding():
+    content = f"{HEADER}Иван,x,1\n".encode("cp1251")
+    with pytest.raises(DataError, match=r"line 2: .*--encoding"):
+        read(content)
+    assert read(content, encoding="cp1251") == [("Иван", "x", 1)]
+
+
+def test_a_stray_byte_does_not_turn_utf8_into_a_code_page():
+    with pytest.raises(DataError, match="line 2: not valid utf-8"):
+        read(CLEAN.encode().replace(b"007", b"0\xe97"))
+
+
 def test_pairs_share_the_tolerance():
     source = sources.in_memory("pairs", "Wanted\r\nItem;User\r\nCafé;007\r\nCafé;007\r\n".encode("utf-16"))
     assert read_pairs(source, Reading(), []).to_numpy().tolist() == [["007", "Café"]] * 2
