@@ -23,6 +23,8 @@ from recbole_damf.metrics.catalogue import is_ours
 
 # Squared errors on the 1-5 training scale are below 25 in any run that is going somewhere.
 _RUNAWAY = 1e3
+# Lightning's bookkeeping for a batch takes half as long as a mini-batch step, so steps share it.
+_STEPS_PER_LIGHTNING_BATCH = 20
 
 
 class Method(pl.LightningModule):
@@ -104,7 +106,8 @@ class Method(pl.LightningModule):
         )
 
     def train_dataloader(self) -> range:
-        return range(self.settings.steps_per_epoch)
+        """The first step of each of Lightning's batches."""
+        return range(0, self.settings.steps_per_epoch, _STEPS_PER_LIGHTNING_BATCH)
 
     def val_dataloader(self) -> range:
         return range(self.data.valid is not None)
@@ -112,7 +115,13 @@ class Method(pl.LightningModule):
     def on_train_start(self) -> None:
         self.batches = self.batch_source(self.training_ratings())
 
-    def training_step(self, *_: Any) -> None:
+    def training_step(self, first_step: int, *_: Any) -> None:
+        for _step in range(min(_STEPS_PER_LIGHTNING_BATCH, self.settings.steps_per_epoch - first_step)):
+            self.step()
+            if 0 < self.trainer.max_steps <= self.global_step:
+                break
+
+    def step(self) -> None:
         self.descend(0, self.loss, self.batches.batch(self.steps_done))
         self.steps_done += 1
 
@@ -214,8 +223,8 @@ class TwoModelMethod(Method):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         return [*super().configure_optimizers(), self.adam(self.partner, self.partner_penalty)]
 
-    def training_step(self, *_: Any) -> None:
-        super().training_step()
+    def step(self) -> None:
+        super().step()
         predictor_steps, partner_steps = self.turns
         if self.steps_done % predictor_steps == 0:
             for turn in range(1, partner_steps + 1):

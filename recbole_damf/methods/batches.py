@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from recbole_damf.data.ratings import Ratings
-from recbole_damf.methods.factors import Score
+from recbole_damf.methods.factors import Score, Term
 from recbole_damf.methods.pattern import Pattern
 
 
@@ -96,6 +96,7 @@ class SampledBatch(Batch):
         self, ratings: Ratings, shape: tuple[int, int], place: Place, size: int, random: np.random.Generator
     ) -> None:
         self._shape, self._place, self._size, self._random = shape, place, size, random
+        self._gathered: dict[Term, tuple[Tensor, ...]] = {}
         rows = random.integers(len(ratings), size=size)
         self.users, self.items, self.ratings = (
             place.tensor(column[rows]) for column in (ratings.users, ratings.items, ratings.values)
@@ -104,21 +105,31 @@ class SampledBatch(Batch):
             self.propensities = place.tensor(ratings.propensities[rows])
 
     @cached_property
-    def uniform_pairs(self) -> tuple[Tensor, Tensor]:
-        users, items = (self._random.integers(count, size=self._size) for count in self._shape)
-        return self._place.tensor(users), self._place.tensor(items)
+    def all_pairs(self) -> tuple[Tensor, Tensor]:
+        """The observed pairs, then as many uniform ones."""
+        users, items = (self._place.tensor(self._random.integers(count, size=self._size)) for count in self._shape)
+        return torch.cat([self.users, users]), torch.cat([self.items, items])
 
     def observed(self, score: Score) -> Tensor:
-        return score.at(self.users, self.items)
+        return score.combine(
+            lambda term: self._gathered[term][0] if term in self._gathered else term.at(self.users, self.items)
+        )
+
+    def _uniform(self, score: Score) -> Tensor:
+        """A gather's backward pass fills a whole table, so this one serves the observed pairs too."""
+        for term in (*score.added, *score.subtracted):
+            if term not in self._gathered:
+                self._gathered[term] = term.at(*self.all_pairs).chunk(2)
+        return score.combine(lambda term: self._gathered[term][1])
 
     def mean(self, values: Tensor) -> Tensor:
         return values.mean()
 
     def mean_square_everywhere(self, score: Score) -> Tensor:
-        return score.at(*self.uniform_pairs).square().mean()
+        return self._uniform(score).square().mean()
 
     def mean_product_everywhere(self, score: Score, other: Score) -> Tensor:
-        return (score.at(*self.uniform_pairs) * other.at(*self.uniform_pairs)).mean()
+        return (self._uniform(score) * self._uniform(other)).mean()
 
     @property
     def mean_inverse_propensity(self) -> Tensor:

@@ -48,24 +48,22 @@ class DAMF(TwoModelMethod):
         self.turns = self.settings.predictor_steps, self.settings.adversary_steps
         self.after_partner_step()
 
-    def divergence(self, batch: Batch, p: Score, p_observed: Tensor, q: Score) -> Tensor:
-        gap, gap_observed = p - q, p_observed - batch.observed(q)
-        if self.settings.beta < 0:
-            # The adversary lives around 0, a star below the scale. Mirrored, it lives a star above.
-            gap, gap_observed = gap - (LOWEST + HIGHEST), gap_observed - (LOWEST + HIGHEST)
-        return batch.mean_square_everywhere(gap) - batch.mean(gap_observed.square())
+    def divergence(self, batch: Batch, p: Score, q: Score) -> tuple[Tensor, Tensor]:
+        """The divergence, and p on the observed pairs, which it computes on the way."""
+        # The adversary lives around 0, a star below the scale. Mirrored, it lives a star above.
+        centre = LOWEST + HIGHEST if self.settings.beta < 0 else 0.0
+        everywhere = batch.mean_square_everywhere(p - q - centre)
+        p_observed = batch.observed(p)
+        return everywhere - batch.mean((p_observed - batch.observed(q) - centre).square()), p_observed
 
     def loss(self, batch: Batch) -> Tensor:
-        p = self.model.score()
-        p_observed = batch.observed(p)
+        divergence, p_observed = self.divergence(batch, self.model.score(), self.partner.frozen())
         naive = batch.mean((p_observed - batch.ratings).square())
-        divergence = self.divergence(batch, p, p_observed, self.partner.frozen())
         self.report(naive_loss=naive, divergence=divergence, bound=naive + divergence)
         return naive + abs(self.settings.beta) * divergence
 
     def partner_loss(self, batch: Batch) -> Tensor:
-        p = self.model.frozen()
-        return -self.divergence(batch, p, batch.observed(p), self.partner.score())
+        return -self.divergence(batch, self.model.frozen(), self.partner.score())[0]
 
     def after_partner_step(self) -> None:
         if self.settings.adversary_bound is not None:

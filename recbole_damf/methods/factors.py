@@ -1,33 +1,70 @@
 """The factor model that all methods share, and the low-rank scores that losses are written in."""
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 
+@dataclass(frozen=True, eq=False)
+class Term:
+    """`left @ right.T`, plus a column of user biases and one of item biases, or neither."""
+
+    left: Tensor
+    right: Tensor
+    biases: tuple[Tensor, Tensor] | None = None
+
+    @functools.cached_property
+    def tables(self) -> tuple[Tensor, Tensor]:
+        """The same matrix as one product: biases become extra columns."""
+        if self.biases is None:
+            return self.left, self.right
+        by_user, by_item = self.biases
+        left = torch.cat([self.left, by_user, torch.ones_like(by_user)], dim=1)
+        return left, torch.cat([self.right, torch.ones_like(by_item), by_item], dim=1)
+
+    def at(self, users: Tensor, items: Tensor) -> Tensor:
+        values = (self.left.index_select(0, users) * self.right.index_select(0, items)).sum(1)
+        if self.biases is None:
+            return values
+        by_user, by_item = self.biases
+        return values + by_user.view(-1).index_select(0, users) + by_item.view(-1).index_select(0, items)
+
+
 @dataclass(frozen=True)
 class Score:
-    """A users x items matrix that is never formed: the sum of `left @ right.T` over its terms."""
+    """A users x items matrix that is never formed. Subtract another score or a number from it."""
 
-    terms: tuple[tuple[Tensor, Tensor], ...]
+    added: tuple[Term, ...]
+    subtracted: tuple[Term, ...] = ()
+    constant: float = 0.0
 
     def __sub__(self, other: "Score | float") -> "Score":
-        if isinstance(other, Score):
-            return Score(self.terms + tuple((left, -right) for left, right in other.terms))
-        left, right = self.terms[0]
-        return Score((*self.terms, (left.new_ones(len(left), 1), right.new_full((len(right), 1), -other))))
+        if not isinstance(other, Score):
+            return replace(self, constant=self.constant - other)
+        return Score(self.added + other.subtracted, self.subtracted + other.added, self.constant - other.constant)
+
+    def combine(self, values_of: Callable[[Term], Tensor]) -> Tensor:
+        """The score at some pairs, from each term's values there."""
+        total = functools.reduce(torch.add, map(values_of, self.added))
+        total = functools.reduce(torch.sub, map(values_of, self.subtracted), total)
+        return total + self.constant if self.constant else total
+
+    def at(self, users: Tensor, items: Tensor) -> Tensor:
+        return self.combine(lambda term: term.at(users, items))
 
     def tables(self) -> tuple[Tensor, Tensor]:
         """The same matrix as one product."""
-        if len(self.terms) == 1:
-            return self.terms[0]
-        lefts, rights = zip(*self.terms, strict=True)
+        pairs = [term.tables for term in self.added] + [(term.tables[0], -term.tables[1]) for term in self.subtracted]
+        left, right = pairs[0]
+        if self.constant:
+            pairs.append((left.new_ones(len(left), 1), right.new_full((len(right), 1), self.constant)))
+        if len(pairs) == 1:
+            return left, right
+        lefts, rights = zip(*pairs, strict=True)
         return torch.cat(lefts, dim=1), torch.cat(rights, dim=1)
-
-    def at(self, users: Tensor, items: Tensor) -> Tensor:
-        parts = [(left.index_select(0, users) * right.index_select(0, items)).sum(1) for left, right in self.terms]
-        return sum(parts[1:], parts[0])
 
     def mean_product(self, other: "Score") -> Tensor:
         """The exact mean over all pairs of this score times another, in O((m + n) d^2)."""
@@ -69,20 +106,15 @@ class FactorModel(nn.Module):
             self.offset = nn.Parameter(torch.tensor(offset))
 
     def score(self) -> Score:
-        left: Tensor = self.user_factors
-        right: Tensor = self.item_factors
-        if self.has_biases:
-            left = torch.cat([left, self.user_bias, torch.ones_like(self.user_bias)], dim=1)
-            right = torch.cat([right, torch.ones_like(self.item_bias), self.item_bias + self.offset], dim=1)
-        # Sparse kernels lack half precision, and sums over all users would drown in it.
-        dtype = torch.promote_types(left.dtype, torch.float32)
-        return Score(((left.to(dtype), right.to(dtype)),))
+        return self._score(_widened)
 
     def frozen(self) -> Score:
         """The score as a constant, for a loss that must not move this model."""
-        with torch.no_grad():
-            ((left, right),) = self.score().terms
-        return Score(((left.detach(), right.detach()),))
+        return self._score(lambda parameter: _widened(parameter.detach()))
+
+    def _score(self, read: Callable[[Tensor], Tensor]) -> Score:
+        biases = (read(self.user_bias), read(self.item_bias) + read(self.offset)) if self.has_biases else None
+        return Score((Term(read(self.user_factors), read(self.item_factors), biases),))
 
     def parameter_groups(self, penalty: float) -> list[dict[str, object]]:
         """Adam's coupled weight decay is the gradient of `penalty / 2` times the squared tables."""
@@ -95,3 +127,8 @@ class FactorModel(nn.Module):
         """Shrink rows until no `u . v` can exceed `bound` in size."""
         for table in (self.user_factors, self.item_factors):
             table.mul_((bound**0.5 / table.norm(dim=1, keepdim=True)).clamp_(max=1))
+
+
+def _widened(table: Tensor) -> Tensor:
+    """Sparse kernels lack half precision, and sums over all users would drown in it."""
+    return table if table.element_size() >= 4 else table.float()

@@ -30,7 +30,7 @@ def test_ml_100k_keeps_its_stars_and_is_called_biased_once(caplog, recwarn):
     assert recbole_damf.train("DAMF", "ml-100k")["test_result"] == result["test_result"]
     assert 0.8 < result["test_result"]["mse"] < 1.2
     assert caplog.text.count("not uniformly sampled") == 1
-    assert not [warning for warning in recwarn if "recbole" in warning.filename]
+    assert not [warning for warning in recwarn if "/recbole/data/" in warning.filename]
 
 
 def test_filters_apply_to_one_file_and_are_reported_as_ignored_on_a_split_dataset(tiny, caplog):

@@ -63,7 +63,7 @@ def test_clip_grad_norm_is_applied_and_lightnings_own_is_refused(data, monkeypat
 def test_draws_differ_by_rank_and_step_and_repeat_by_seed(data):
     def draw(seed, rank, step):
         source = BatchSource(data.train, (60, 40), Place(torch.device("cpu"), rank, 2), 64, seed)
-        return tuple(torch.cat([source.batch(step).users, *source.batch(step).uniform_pairs]).tolist())
+        return tuple(source.batch(step).all_pairs[1][32:].tolist())
 
     assert draw(1, 0, 0) == draw(1, 0, 0)
     assert len({draw(1, 0, 0), draw(1, 1, 0), draw(1, 0, 1), draw(2, 0, 0)}) == 4
@@ -72,7 +72,7 @@ def test_draws_differ_by_rank_and_step_and_repeat_by_seed(data):
 def test_ctrl_c_leaves_a_checkpoint_that_resumes_exactly(data, tmp_path):
     class Interrupt(pl.Callback):
         def on_train_batch_start(self, trainer, module, batch, index):
-            if (trainer.current_epoch, index) == (2, 1):
+            if (trainer.current_epoch, index) == (2, 0):
                 os.kill(os.getpid(), signal.SIGINT)
 
     settings = {"train_batch_size": 128, "epochs": 6}
