@@ -45,7 +45,9 @@ def test_the_best_calibrated_model(studies):
 
 @pytest.mark.parametrize(("model", "mse", "ndcg"), [("damf", 1.137, 0.685), ("mf", 1.217, 0.662)])
 def test_the_papers_coat_results(shared_data, model, mse, ndcg):
-    recbole_damf.convert_coat(shared_data / "coat")
-    result = recbole_damf.train(config_files=f"paper/coat-{model}.yaml")["test_result"]
-    assert result["mse"] == pytest.approx(mse, abs=0.025)
-    assert result["graded_ndcg@5"] == pytest.approx(ndcg, abs=0.012)
+    results = []
+    for seed in range(5):
+        recbole_damf.convert_coat(shared_data / "coat", seed=seed, overwrite=True)
+        results.append(recbole_damf.train(config_files=f"paper/coat-{model}.yaml", seed=2020 + seed)["test_result"])
+    assert np.mean([result["mse"] for result in results]) == pytest.approx(mse, abs=0.025)
+    assert np.mean([result["graded_ndcg@5"] for result in results]) == pytest.approx(ndcg, abs=0.012)

@@ -4,12 +4,10 @@ dataset: yahoo-r3
 embedding_size: 40
 reg_weight: 1.285e-04
 
-# 2,500 mini-batch steps; the model with the best validation error is kept.
+# 2,500 mini-batch steps; the last model is kept.
 train_batch_size: 2048
 learning_rate: 0.01
 steps_per_epoch: 20
 epochs: 125
-eval_step: 1
-stopping_step: 125
 start_at_mean: false
 clip_predictions: false

@@ -52,7 +52,7 @@ class Method(pl.LightningModule):
         self._fingerprint = data.fingerprint
         self._reports: dict[str, list[Tensor]] = {}
         start = self.scale.to_stars(float(data.train.values.mean())) if self.settings.start_at_mean else 0.0
-        self.model = self.new_factors(self.settings.embedding_size, start, stream=0)
+        self.model = self.new_factors(self.settings.embedding_size, offset=start, stream=0)
         self.save_hyperparameters(self.settings.model_dump())
 
     def loss(self, batch: Batch) -> Tensor:
@@ -74,10 +74,10 @@ class Method(pl.LightningModule):
     def uncalibrated_predictor(self) -> Predictor:
         return self.scale.export(self.model, self.data.rating_range if self.settings.clip_predictions else None)
 
-    def new_factors(self, size: int, offset: float | None, stream: int = 1) -> FactorModel:
+    def new_factors(self, size: int, biases: bool = True, offset: float | None = None, stream: int = 1) -> FactorModel:
         seed = np.random.SeedSequence([self.settings.seed, stream]).generate_state(1)[0]
         generator = torch.Generator().manual_seed(int(seed))
-        return FactorModel(self.data.n_users, self.data.n_items, size, offset, generator)
+        return FactorModel(self.data.n_users, self.data.n_items, size, biases, offset, generator)
 
     def training_ratings(self) -> Ratings:
         return self.data.train.without_propensities()

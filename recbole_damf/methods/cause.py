@@ -30,7 +30,7 @@ class CausE(TwoModelMethod):
     def __init__(self, data: TrainingData, **settings: Any) -> None:
         super().__init__(data, **settings)
         self.sample = data.require_mcar("CausE")
-        self.partner = self.new_factors(self.settings.embedding_size, self.model.offset.item())
+        self.partner = self.new_factors(self.settings.embedding_size, offset=self.model.offset.item())
         self.partner_penalty = self.settings.reg_weight
 
     def loss(self, batch: Batch) -> Tensor:

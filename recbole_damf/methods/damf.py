@@ -43,7 +43,7 @@ class DAMF(TwoModelMethod):
 
     def __init__(self, data: TrainingData, **settings: Any) -> None:
         super().__init__(data, **settings)
-        self.partner = self.new_factors(self.settings.adversary_size or self.settings.embedding_size, None)
+        self.partner = self.new_factors(self.settings.adversary_size or self.settings.embedding_size, biases=False)
         self.partner_penalty = self.settings.adversary_reg_weight
         self.turns = self.settings.predictor_steps, self.settings.adversary_steps
         self.after_partner_step()

@@ -91,18 +91,21 @@ class _Gram(torch.autograd.Function):
 
 
 class FactorModel(nn.Module):
-    """`u . v`, plus `b_u + b_i + offset` unless `offset` is None."""
+    """`u . v`, plus `b_u + b_i` if it has `biases`, and then plus `offset` unless that is None."""
 
-    def __init__(self, n_users: int, n_items: int, size: int, offset: float | None, generator: torch.Generator) -> None:
+    def __init__(
+        self, n_users: int, n_items: int, size: int, biases: bool, offset: float | None, generator: torch.Generator
+    ) -> None:
         super().__init__()
         self.user_factors, self.item_factors = (
             nn.Parameter(nn.init.xavier_uniform_(torch.empty(count, size), generator=generator))
             for count in (n_users, n_items)
         )
-        self.has_biases = offset is not None
-        if offset is not None:
+        self.has_biases, self.has_offset = biases, offset is not None
+        if biases:
             self.user_bias = nn.Parameter(torch.zeros(n_users, 1))
             self.item_bias = nn.Parameter(torch.zeros(n_items, 1))
+        if offset is not None:
             self.offset = nn.Parameter(torch.tensor(offset))
 
     def score(self) -> Score:
@@ -113,14 +116,16 @@ class FactorModel(nn.Module):
         return self._score(lambda parameter: _widened(parameter.detach()))
 
     def _score(self, read: Callable[[Tensor], Tensor]) -> Score:
-        biases = (read(self.user_bias), read(self.item_bias) + read(self.offset)) if self.has_biases else None
+        biases = (read(self.user_bias), read(self.item_bias)) if self.has_biases else None
+        if biases and self.has_offset:
+            biases = biases[0], biases[1] + read(self.offset)
         return Score((Term(read(self.user_factors), read(self.item_factors), biases),))
 
     def parameter_groups(self, penalty: float) -> list[dict[str, object]]:
         """Adam's coupled weight decay is the gradient of `penalty / 2` times the squared tables."""
         tables = [parameter for name, parameter in self.named_parameters() if name != "offset"]
         groups: list[dict[str, object]] = [{"params": tables, "weight_decay": penalty}]
-        return [*groups, {"params": [self.offset]}] if self.has_biases else groups
+        return [*groups, {"params": [self.offset]}] if self.has_offset else groups
 
     @torch.no_grad()
     def limit_(self, bound: float) -> None:

@@ -37,7 +37,8 @@ class MFDR(WeightedMethod, TwoModelMethod):
 
     def __init__(self, data: TrainingData, **settings: Any) -> None:
         super().__init__(data, **settings)
-        self.partner = self.new_factors(self.settings.imputation_size, offset=0.0)
+        # No offset: the predictor's own already takes the mean residual to 0.
+        self.partner = self.new_factors(self.settings.imputation_size)
         self.partner_penalty = self.settings.imputation_reg_weight
 
     def configure_optimizers(self) -> list[Optimizer]:

@@ -1,0 +1,89 @@
+"""Test figures over five splits: python -m benchmarks.accuracy DATA defaults|paper|adversary
+
+DATA holds coat/ (the real study) and r3-shaped/ (a simulation with the size and files of Yahoo! R3).
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import recbole_damf
+from recbole_damf import DAMF, Study, TrainingError
+from recbole_damf.bridge.config_files import read_configs
+from recbole_damf.experiments.curves import training_curve
+from recbole_damf.methods.registry import method_named
+from recbole_damf.training.fitting import Run
+from recbole_damf.training.strength import fit
+
+SPLITS = 5
+KEYS = ("mse", "graded_ndcg@5", "graded_recall@5")
+DEFAULTS: list[dict[str, Any]] = [
+    {"model": "MF"},
+    *({"model": model, **rule} for model in ("DAMF", "AllRank") for rule in ({}, {"beta": "auto"})),
+    *({"model": model, "propensity": source} for source in ("column", "naive_bayes") for model in ("MF_IPS", "MF_DR")),
+    *({"model": model, "calibrate": True} for model in ("MF", "DAMF", "AllRank")),
+]
+
+
+def mean_scores(studies: list[Study], values: dict[str, Any]) -> str:
+    method, results = method_named(values["model"]), []
+    settings = method.Settings(**{key: value for key, value in values.items() if key not in ("model", "dataset")})
+    for index, study in enumerate(studies):
+        predictor = fit(method, study.training, settings.replace(seed=settings.seed + index), Run()).predictor
+        results.append(list(predictor.evaluate(study.test, KEYS).values()))
+    return " | ".join(f"{mean:.3f}" for mean in np.mean(results, axis=0))
+
+
+def defaults(coats: list[Study], r3s: list[Study]) -> None:
+    for values in DEFAULTS:
+        on_r3 = "- | - | -" if values.get("propensity") == "column" else mean_scores(r3s, values)
+        print(f"| {values} | {mean_scores(coats, values)} | {on_r3} |", flush=True)
+
+
+def paper(coats: list[Study], r3s: list[Study]) -> None:
+    for entry in read_configs("leaderboard/coat-paper.yaml")["models"]:
+        print(f"| Coat | {entry['name']} | {mean_scores(coats, read_configs(entry['config']))} |", flush=True)
+    print(f"| r3-shaped (simulated) | DAMF | {mean_scores(r3s, read_configs('paper/yahoo-r3-damf.yaml'))} |")
+
+
+def adversary(coats: list[Study], _: list[Study]) -> None:
+    authors = read_configs("paper/coat-damf.yaml")
+    del authors["model"], authors["dataset"]
+    cases = {
+        "The authors' settings": authors,
+        "The same, with an adversary that is all but 0": authors | {"adversary_bound": 1e-12},
+        "The same, with the predictor's penalty": authors | {"adversary_reg_weight": authors["reg_weight"]},
+        "Our defaults": {},
+        "Our defaults, with an adversary that is all but 0": {"adversary_bound": 1e-12},
+    }
+    for name, values in cases.items():
+        try:
+            scores = mean_scores(coats[:1], {"model": "DAMF", **values})
+        except TrainingError as error:
+            print(f"| {name} | {error} |")
+            continue
+        curve = training_curve(coats[0], DAMF.Settings(**values), {})
+        print(f"| {name} | {curve['adversary_rms'][-1]:.2g} | {curve['divergence'][-1]:+.2f} | {scores} |", flush=True)
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (defaults, paper, adversary)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("table", choices=tables)
+    arguments, coats, r3s = parser.parse_args(), [], []
+    with tempfile.TemporaryDirectory() as out:
+        for seed in range(SPLITS):
+            options = {"out": out, "seed": seed, "overwrite": True}
+            recbole_damf.convert_coat(arguments.data / "coat", **options)
+            recbole_damf.convert_yahoo_r3(arguments.data / "r3-shaped", "r3-shaped", simulated=True, **options)
+            coats.append(recbole_damf.load_dataset("coat", out))
+            r3s.append(recbole_damf.load_dataset("r3-shaped", out))
+    tables[arguments.table](coats, r3s)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,125 @@
+"""The promises that hold across the package: imports, public names, stored formats, docs and examples."""
+
+import ast
+import json
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+import recbole_damf
+from recbole_damf.methods.registry import METHODS
+from tests.helpers import FIXTURES, ROOT
+
+from recbole.quick_start import load_data_and_model
+
+LAYERS = ["cli", "experiments", "bridge", "training", "methods", "propensity", "metrics", "data"]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imported_by(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{file} has a relative import"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_a_folder_imports_only_from_folders_below_it():
+    package = ROOT / "recbole_damf"
+    assert {path.parent.name for path in package.glob("*/__init__.py")} == set(LAYERS)
+    basics = [file.stem for file in package.glob("[!_]*.py")]
+    for file in package.rglob("*.py"):
+        home = file.relative_to(package).parts[0]
+        if home in ("__init__.py", "__main__.py"):
+            continue
+        allowed = basics + (LAYERS[LAYERS.index(home) :] if home in LAYERS else [])
+        for top, *rest in imported_by(file):
+            assert top != "recbole_damf" or rest[0] in allowed, (file, rest)
+            assert top != "recbole" or home == "bridge", file
+            assert top != "lightning", file
+            assert home != "data" or not top.startswith(("torch", "pytorch")), file
+
+
+def test_the_public_names():
+    released = """
+        AllRank Batch CausE DAMF DamfError DataError GradedNDCG GradedRecall MAE MF MFDR MFIPS MSE Method RMSE Ratings
+        Recommender Search Settings SettingsError Study TrainingData TrainingError __version__ choose_beta config_path
+        convert_coat convert_table convert_yahoo_r3 diagnose leaderboard load_dataset load_model register simulate
+        train tune
+    """
+    assert sorted(recbole_damf.__all__) == released.split()
+    for name in released.split():
+        assert getattr(recbole_damf, name)
+        assert f"`{name}" in (ROOT / "docs/python.md").read_text()
+
+
+def test_files_of_format_version_1_still_open(tmp_path):
+    shutil.copytree(FIXTURES / "v1", tmp_path, dirs_exist_ok=True)
+    expected = json.loads(Path("expected.json").read_text())
+    study = recbole_damf.load_dataset("sim")
+    assert [len(part) for part in study.parts] == expected["counts"]
+    predictions = recbole_damf.load_model("model.pth").predict("dataset/sim/sim.test.inter")["prediction"]
+    assert predictions.tolist() == pytest.approx(expected["predictions"], abs=1e-5)
+    _, model, *_, test = load_data_and_model("model.pth")
+    assert model.predict(next(iter(test))).tolist() == pytest.approx(expected["predictions"], abs=1e-5)
+    settings = torch.load("model.pth", weights_only=True)["settings"] | {"epochs": 10}
+    resumed = recbole_damf.train("DAMF", "sim", resume="model.ckpt", **settings)
+    assert resumed["test_result"] == pytest.approx(expected["after_10_epochs"], abs=1e-3)
+
+
+def test_the_settings_page_matches_the_code():
+    assert runpy.run_path(ROOT / "docs/settings_page.py")["page"]() == (ROOT / "docs/settings.md").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_readmes_commands_run(cli, shared_data):
+    """Coat comes from a local copy, not by download, and the leaderboard is cut short."""
+    shutil.copytree(ROOT / "examples", "examples")
+    blocks = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    lines = [line for kind, block in blocks if kind == "sh" for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("recbole-damf")]
+    assert len(commands) >= 6
+    for words in commands:
+        words = [shared_data / "coat" if word == "--download" else word for word in words]
+        words = [next(Path().glob(word)) if "*" in str(word) else word for word in words]
+        assert cli(*words, *["--seeds=1", "--epochs=5"] * (words[0] == "leaderboard")).stdout
+    (code,) = [block for kind, block in blocks if kind == "python"]
+    exec(code, {})
+    assert list(Path("saved").glob("DAMF-coat-*.pth"))
+
+
+@pytest.mark.parametrize(
+    ("example", "printed"),
+    [
+        ("with_recbole", r"'mse': .*'recall@5'"),
+        ("plain_lightning", r"epoch 60: bound"),
+        ("two_devices", r"(?s)1 device\(s\): \{'mse': (\d\.\d\d).*2 device\(s\): \{'mse': \1"),
+        ("own_csv", r"001 +3 +sim-"),
+        ("tuning", r"Best of 10 trials"),
+        ("new_method", r"Pull +0\.\d+ .* -0\.\d+ \["),
+    ],
+)
+def test_the_examples_run(example, printed, cli, capsys):
+    cli("simulate", "--name=sim", "--users=150")
+    registered = dict(METHODS)
+    try:
+        runpy.run_path(str(ROOT / "examples" / f"{example}.py"), run_name="__main__")
+    finally:
+        METHODS.clear()
+        METHODS.update(registered)
+    assert re.search(printed, capsys.readouterr().out)
