@@ -55,6 +55,10 @@ class Method(pl.LightningModule):
         self.model = self.new_factors(self.settings.embedding_size, offset=start, stream=0)
         self.save_hyperparameters(self.settings.model_dump())
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this some twenty times a step, and torch's checks of an attribute are slow.
+        (object if name == "_current_fx_name" else pl.LightningModule).__setattr__(self, name, value)
+
     def loss(self, batch: Batch) -> Tensor:
         """What the predictor `self.model` minimises, the penalty aside."""
         raise NotImplementedError
