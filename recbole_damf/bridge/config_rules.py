@@ -29,6 +29,7 @@ from recbole.utils import EvaluatorType
 
 PROPENSITY_FIELD = "propensity"
 RUN_DEFAULTS = {"lightning": None, "resume": None, "checkpoint_seconds": CHECKPOINT_SECONDS}
+_RECBOLE_TOPK = 10
 _CATALOGUE_METRICS = [name for name, kind in metric_types.items() if kind == EvaluatorType.RANKING]
 # Reading the files takes less time than unpickling them, and can never be stale.
 _NO_CACHES = {
@@ -63,6 +64,9 @@ def settle(config: Any, stock_step: Callable[[], None]) -> None:
     values |= settings_of(config).model_dump() | _NO_CACHES | {"train_neg_sample_args": None}
     metrics = values["metrics"] = _metric_names(values["metrics"])
     catalogue = catalogue_metrics(config)
+    if catalogue and "topk" not in config.external_config_dict:
+        # Each family of metrics keeps its usual cut-off.
+        values["topk"] = [*(DEFAULT_TOPK if set(metrics) & set(RANKINGS) else ()), _RECBOLE_TOPK]
     values["eval_args"] = _eval_args(config, catalogue)
     values["metrics"] = catalogue or _CATALOGUE_METRICS[:1]
     values["data_path"] = str(values["data_path"])

@@ -13,6 +13,7 @@ import sys
 import tempfile
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -126,6 +127,7 @@ def _run_rank(folder: Path) -> int:
         outcome = error
     except Exception as error:
         outcome = RuntimeError(f"{type(error).__name__}: {error}")
+        outcome.add_note(traceback.format_exc())
     draft = folder / f"{rank}.partial"
     draft.write_bytes(cloudpickle.dumps(outcome))
     draft.rename(folder / rank)

@@ -50,6 +50,10 @@ def test_errors_are_minimised(metric, bigger):
     assert Config("DAMF", "tiny", config_dict={"valid_metric": metric})["valid_metric_bigger"] == bigger
 
 
+def test_recboles_metrics_keep_their_default_cut_off():
+    assert Config("DAMF", "tiny", config_dict={"metrics": ["NDCG"], "valid_metric": "NDCG@10"})["topk"] == [10]
+
+
 def test_lightning_sees_the_devices_that_the_user_meant(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3")
     assert Config("DAMF", "tiny", config_dict={"lightning.devices": 2})["lightning"] == {"devices": 2}

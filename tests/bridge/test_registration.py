@@ -116,7 +116,7 @@ def test_a_model_is_not_reloaded_onto_changed_ids(tiny, cli):
 def test_recboles_ranking_metrics_keep_their_meaning_beside_ours(tiny, mode):
     metrics = ["MSE", "GradedNDCG", "Recall", "ItemCoverage"]
     settings = {"metrics": metrics, "valid_metric": "Recall@5", "stopping_step": 1, "eval_args": {"mode": mode}}
-    config, model, (train, valid, test) = prepared(**settings)
+    config, model, (train, valid, test) = prepared(topk=5, **settings)
     trainer = LightningTrainer(config, model)
     trainer.fit(train, valid)
     result = trainer.evaluate(test)

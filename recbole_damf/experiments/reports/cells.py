@@ -46,6 +46,12 @@ def headline_keys(content: Content) -> list[str]:
     return ["mse", f"graded_ndcg@{content['protocol']['topk'][0]}"]
 
 
+def metric_families(content: Content) -> list[list[str]]:
+    """The graded protocol's keys, then any binarised ones. Together they would not fit a page."""
+    keys = content["protocol"]["metrics"]
+    return [keys[: keys.index("auc")], keys[keys.index("auc") :]] if "auc" in keys else [keys]
+
+
 def table(content: Content, scores: Sequence[str], differences: Sequence[str] = (), seconds: bool = True) -> Table:
     reference = printable(content["protocol"]["reference"])
     header = ["Model", *map(label, scores), *(f"{label(key)} vs {reference}" for key in differences)]

@@ -12,7 +12,7 @@ def as_html(content: Content) -> str:
     pictures = {"intervals": plots.intervals(content), "distributions": plots.rating_distributions(content)}
     if content["curves"]:
         pictures |= {"training": plots.training_curve(content), "beta": plots.error_against_beta(content)}
-    keys = content["protocol"]["metrics"]
+    families = cells.metric_families(content)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
@@ -22,7 +22,7 @@ def as_html(content: Content) -> str:
         summary=cells.summary(content),
         warnings=cells.warnings(content),
         notes=cells.protocol(content),
-        scores=cells.table(content, keys),
-        differences=cells.table(content, (), [key for key in keys if key != "rmse"], seconds=False),
+        scores=[cells.table(content, keys) for keys in families],
+        differences=[cells.table(content, (), [key for key in keys if key != "rmse"], False) for keys in families],
         pictures={name: base64.b64encode(image).decode() for name, image in pictures.items() if image},
     )

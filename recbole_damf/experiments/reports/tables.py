@@ -60,10 +60,10 @@ def as_text(content: Content) -> str:
     return "\n".join([*lines, "", *notes, *cells.warnings(content)])
 
 
-def _both_tables(content: Content, render: Callable[[Table], list[str]]) -> list[str]:
-    keys = content["protocol"]["metrics"]
-    scores, differences = (cells.table(content, keys), cells.table(content, (), cells.headline_keys(content), False))
-    return [*render(scores), "", *render(differences)]
+def _all_tables(content: Content, render: Callable[[Table], list[str]]) -> list[str]:
+    scores = [cells.table(content, keys) for keys in cells.metric_families(content)]
+    differences = cells.table(content, (), cells.headline_keys(content), seconds=False)
+    return [line for table in (*scores, differences) for line in (*render(table), "")]
 
 
 def _escape_markdown(text: str) -> str:
@@ -85,7 +85,7 @@ def as_markdown(content: Content) -> str:
 
     notes = [f"- {_escape_markdown(note)}" for note in cells.warnings(content) + cells.protocol(content)]
     heading = f"# Leaderboard: {_escape_markdown(cells.title(content))}"
-    return "\n".join([heading, "", cells.summary(content), "", *_both_tables(content, render), "", *notes, ""])
+    return "\n".join([heading, "", cells.summary(content), "", *_all_tables(content, render), *notes, ""])
 
 
 def _escape_latex(text: str) -> str:
@@ -105,7 +105,7 @@ def as_latex(content: Content) -> str:
 
     notes = [cells.summary(content), *cells.warnings(content), *cells.protocol(content)]
     caption = _escape_latex(f"{cells.title(content)}. {' '.join(notes)}")
-    body = [rf"\caption{{{caption}}}", *_both_tables(content, render)]
+    body = [rf"\caption{{{caption}}}", *_all_tables(content, render)]
     return "\n".join(
         [r"% Needs \usepackage{booktabs}.", r"\begin{table*}", r"\centering\small", *body, r"\end{table*}", ""]
     )
