@@ -5,9 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pydantic import Field
+
 from recbole_damf.errors import SettingsError, did_you_mean
 from recbole_damf.methods.base import Method
 from recbole_damf.methods.registry import METHODS
+from recbole_damf.validation import Validated
 
 import recbole
 from recbole.utils import argument_list
@@ -33,6 +36,14 @@ _UNSUPPORTED: dict[str, tuple[tuple[Any, ...], str]] = {
 }
 
 logger = logging.getLogger(__name__)
+
+
+class _RunNumbers(Validated):
+    """Mistakes in these would otherwise show only after training."""
+
+    checkpoint_seconds: float = Field(ge=0, strict=True)
+    eval_batch_size: int = Field(ge=1, strict=True)
+    metric_decimal_place: int = Field(ge=0, strict=True)
 
 
 def stock_models() -> dict[str, str]:
@@ -89,6 +100,7 @@ def check_conflicts(values: Mapping[str, Any], model: str) -> None:
         if str(distribution).lower() != "none":
             raise SettingsError(f"{model} learns from ratings, and {key} would replace them. Set it to null.")
     _check_rating_survives(values, model)
+    _RunNumbers(**{key: values[key] for key in _RunNumbers.model_fields})
 
 
 def _check_rating_survives(values: Mapping[str, Any], model: str) -> None:

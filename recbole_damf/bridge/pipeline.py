@@ -1,7 +1,8 @@
 """RecBole's own steps in RecBole's order, without its log folder and its reading of `sys.argv`."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,7 @@ def train(
     ours = find(config["model"]) is not None
     if not ours:
         init_seed(config["seed"], config["reproducibility"])
-    with quiet_stock_models():
+    with nullcontext() if ours else _stock_run(config["model"]):
         train_data, valid_data, test_data = data_preparation(config, _read(config))
         recommender = get_model(config["model"])(config, train_data._dataset).to(config["device"])
         trainer = get_trainer(config["MODEL_TYPE"], config["model"])(config, recommender)
@@ -71,6 +72,17 @@ def train(
         "simulated": bool(record.get("simulated")),
         "settings": trainer.fitted.settings.model_dump() if ours else {},
     }
+
+
+@contextmanager
+def _stock_run(model: str) -> Iterator[None]:
+    try:
+        with quiet_stock_models():
+            yield
+    except KeyError as error:
+        raise SettingsError(
+            f"RecBole's {model} needs the field or setting {error}. See RecBole's docs for it."
+        ) from error
 
 
 def _read(config: Any) -> Any:

@@ -100,14 +100,11 @@ class LightningTrainer(Trainer):
         resume = Path(self._resume) if self._resume else None
         if resume and resume.suffix == ".pth":
             resume = resume.with_suffix(".ckpt")
-        seconds = self.config["checkpoint_seconds"]
-        if not isinstance(seconds, int | float) or seconds < 0:
-            raise SettingsError(f"checkpoint_seconds must be a number of 0 or more, not {seconds!r}.")
         return Run(
             lightning=self.config["lightning"] or {},
             show_progress=show_progress,
             checkpoint=checkpoint if saved else None,
-            checkpoint_seconds=seconds,
+            checkpoint_seconds=self.config["checkpoint_seconds"],
             resume=resume,
             on_validation=on_validation,
         )

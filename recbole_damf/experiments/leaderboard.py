@@ -61,8 +61,9 @@ def leaderboard(dataset: str | Study | None = None, config: FileName | None = No
     """
     values = nest_dotted_keys(read_configs(config or ()) | settings)
     named = values.pop("dataset", None)
-    if isinstance(values.get("topk"), int):
-        values["topk"] = [values["topk"]]
+    values |= {key: [values[key]] for key in ("topk", "models") if isinstance(values.get(key), int | str)}
+    if "metrics" in values:
+        raise SettingsError("The leaderboard has no `metrics`: it gives all of ours. Set `topk` or `threshold`.")
     options = LeaderboardOptions(**{key: values.pop(key) for key in LeaderboardOptions.model_fields if key in values})
     study = _load(dataset or named, values)
     return compete(study, options, values, options.out or Path("leaderboard") / study.name)

@@ -36,7 +36,7 @@ def check_stamp(checkpoint: dict[str, Any], model: str, data_fingerprint: str, s
     changed = [
         f"{name}={value}"
         for name, value in checkpoint["hyper_parameters"].items()
-        if name not in _FREE_TO_CHANGE and settings.get(name) != value
+        if name not in _FREE_TO_CHANGE and name in settings and settings[name] != value
     ]
     if changed:
         raise SettingsError(f"The checkpoint was trained with {', '.join(changed)}. Resume with the same.")

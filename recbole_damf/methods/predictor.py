@@ -42,7 +42,7 @@ class Predictor(nn.Module):
         return predictor.requires_grad_(False)
 
     def score(self, users: Tensor, items: Tensor) -> Tensor:
-        users, items = users.to(self.offset.device), items.to(self.offset.device)
+        users, items = (torch.as_tensor(ids, device=self.offset.device) for ids in (users, items))
         blocks = zip(users.split(_PAIRS_PER_BLOCK), items.split(_PAIRS_PER_BLOCK), strict=True)
         return torch.cat([self._score_block(*block) for block in blocks])
 

@@ -51,6 +51,11 @@ def check_lightning_keys(lightning: Any) -> None:
             raise SettingsError(f"Lightning's Trainer has no argument '{key}'.{did_you_mean(str(key), known)}")
         if key in _OURS_INSTEAD and value not in (None, inspect.signature(pl.Trainer).parameters[key].default):
             raise SettingsError(f"Lightning refuses {key} under manual optimisation. Use {_OURS_INSTEAD[key]}.")
+    for callback in _as_list(lightning.get("callbacks")):
+        if not isinstance(callback, pl.Callback):
+            raise SettingsError(
+                f"{callback!r} is not a pytorch_lightning.Callback. Pass callback objects, from Python."
+            )
 
 
 def build_trainer(settings: Settings, lightning: Mapping[str, Any], ours: list[pl.Callback]) -> pl.Trainer:

@@ -101,7 +101,8 @@ def test_a_plain_lightning_trainer_gives_the_same_model_and_a_checkpoint(name, d
     module = METHODS[name](data)
     pl.Trainer(max_epochs=8, accelerator="cpu", enable_progress_bar=False).fit(module)
     assert same_weights(module.predictor(), fit(name, data, Run({"accelerator": "cpu"}), epochs=8).predictor)
-    assert list(Path().rglob("*.ckpt"))
+    reloaded = METHODS[name].load_from_checkpoint(next(Path().rglob("*.ckpt")), data=data)
+    assert same_weights(reloaded.predictor(), module.predictor())
 
 
 @both_forms
