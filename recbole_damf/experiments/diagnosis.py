@@ -14,7 +14,6 @@ from recbole_damf.data.safe_write import replacing_file
 from recbole_damf.experiments.reports import findings
 from recbole_damf.experiments.reports.findings import Estimate, Findings, Strength
 from recbole_damf.methods.damf import DAMF
-from recbole_damf.training.shift import measure_shift
 from recbole_damf.training.strength import Pilots
 
 
@@ -52,7 +51,7 @@ def diagnose(dataset: str | Study, out: FileName | None = None, **settings: Any)
 
 def _examine(study: Study, pilots: Pilots) -> Findings:
     data, auto, usual = study.training, pilots.choose("auto"), pilots.default_beta
-    shift = measure_shift(pilots.at(0), data)
+    shift = pilots.shift
     betas = {0.0, auto / 2, auto, float(np.clip(2 * auto, -2 * usual, 2 * usual)), usual}
     return Findings(
         name=study.name,

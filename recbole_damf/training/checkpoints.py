@@ -17,6 +17,12 @@ from recbole_damf.methods.checkpoint_stamp import read_stamp
 from recbole_damf.training import torch_files
 
 
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    checkpoint = torch_files.load(Path(path), "checkpoint")
+    read_stamp(checkpoint, str(path))
+    return checkpoint
+
+
 class SafeCheckpointIO(TorchCheckpointIO):
     """Atomic on writing, and free of pickled code on reading. Remote paths are left to Lightning."""
 
@@ -27,9 +33,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
             torch_files.save(checkpoint, Path(path))
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        checkpoint = torch_files.load(Path(path), "checkpoint")
-        read_stamp(checkpoint, str(path))
-        return checkpoint
+        return read_checkpoint(path)
 
 
 class StopRequestedError(Exception):

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,12 @@ from torch import Tensor
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.errors import SettingsError, TrainingError
 from recbole_damf.methods.base import Method
-from recbole_damf.methods.checkpoint_stamp import read_stamp
 from recbole_damf.methods.mf import MF
 from recbole_damf.methods.predictor import Predictor
 from recbole_damf.methods.settings import BetaRule, Search, Settings
-from recbole_damf.training import torch_files
+from recbole_damf.training.checkpoints import read_checkpoint
 from recbole_damf.training.fitting import Fitted, Run, fit_module, one_device
-from recbole_damf.training.shift import measure_shift
+from recbole_damf.training.shift import Shift, measure_shift
 
 _PROBE_PAIRS = 20_000
 _MOST_PILOTS = 3
@@ -36,7 +36,7 @@ def fit(method: type[Method], data: TrainingData, settings: Settings, run: Run) 
     rule = getattr(settings, "beta", None)
     if not isinstance(rule, str):
         return fit_module(method(data, **settings.model_dump()), run)
-    beta = _resumed_beta(run)
+    beta = read_checkpoint(run.resume)["hyper_parameters"].get("beta") if run.resume else None
     if beta is None:
         beta = Pilots(method, data, settings, run.lightning, run.show_progress).choose(rule)
     logger.info("beta: %s chose %g.", rule, beta)
@@ -49,14 +49,6 @@ def choose_beta(method: type[Method], data: TrainingData, beta: BetaRule = "auto
     if not method.Settings.chooses_beta() or not isinstance(beta, str):
         raise SettingsError(f"choose_beta takes DAMF or AllRank, and 'auto' or 'mcar'; not {method.name}, {beta!r}.")
     return Pilots(method, data, method.Settings(**settings).replace(beta=beta), {}).choose(beta)
-
-
-def _resumed_beta(run: Run) -> float | None:
-    if run.resume is None:
-        return None
-    checkpoint = torch_files.load(run.resume, "checkpoint")
-    read_stamp(checkpoint, str(run.resume))
-    return checkpoint["hyper_parameters"].get("beta")
 
 
 class Pilots:
@@ -94,12 +86,16 @@ class Pilots:
         """The root mean square distance from MF's predictions, over uniform pairs."""
         return float((self.uniform_predictions(beta) - self.uniform_predictions(0)).square().mean().sqrt())
 
+    @cached_property
+    def shift(self) -> Shift:
+        return measure_shift(self.at(0), self._data)
+
     def choose(self, rule: str) -> float:
         return self._from_sample() if rule == "mcar" else self._from_log()
 
     def _from_log(self) -> float:
         self._data.require_valid("beta: auto")
-        shift = measure_shift(self.at(0), self._data)
+        shift = self.shift
         target = abs(shift.correction)
         if target < _NEGLIGIBLE_STARS * shift.star:
             return 0.0
