@@ -12,7 +12,7 @@ import numpy as np
 
 import recbole_damf
 from recbole_damf import DAMF, Study, TrainingError
-from recbole_damf.bridge.config_files import read_configs
+from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.experiments.curves import training_curve
 from recbole_damf.methods.registry import method_named
 from recbole_damf.training.fitting import Run

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import recbole_damf
-from recbole_damf.bridge.config_files import read_configs
-from recbole_damf.bridge.plain_config import plain_config
+from recbole_damf.bridge.config.files import read_configs
+from recbole_damf.bridge.config.plain import plain_config
 
 from recbole.data import create_dataset, data_preparation
 from recbole.utils import get_model, get_trainer

@@ -17,7 +17,7 @@ from tests.helpers import FIXTURES, ROOT
 
 from recbole.quick_start import load_data_and_model
 
-LAYERS = ["cli", "experiments", "bridge", "training", "methods", "propensity", "metrics", "data"]
+LAYERS = ["cli", "experiments", "bridge", "training", "methods", "core", "serving", "propensity", "metrics", "data"]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

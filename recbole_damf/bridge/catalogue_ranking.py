@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from recbole_damf.bridge.config_rules import catalogue_metrics
+from recbole_damf.bridge.config.rules import catalogue_metrics
 from recbole_damf.bridge.loader import RatingLoader
 from recbole_damf.bridge.model import Scorer
-from recbole_damf.methods.predictor import Predictor
+from recbole_damf.serving.predictor import Predictor
 
 from recbole.evaluator import Collector, Evaluator
 from recbole.trainer import Trainer

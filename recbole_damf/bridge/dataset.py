@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from recbole_damf.bridge.config_rules import PROPENSITY_FIELD
+from recbole_damf.bridge.config.rules import PROPENSITY_FIELD
 from recbole_damf.data.atomic_reader import AtomicFile
 from recbole_damf.data.folder import MCAR_PART, PARTS, part_file, read_record
 from recbole_damf.data.ratings import Ratings, Study, TrainingData, fingerprint_of

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from recbole_damf.core.method import Method
 from recbole_damf.errors import DataError
-from recbole_damf.methods.base import Method
-from recbole_damf.methods.predictor import Predictor
+from recbole_damf.serving.predictor import Predictor
 
 from recbole.model.abstract_recommender import GeneralRecommender
 from recbole.utils import InputType

@@ -6,9 +6,9 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from recbole_damf.bridge.config_checks import unknown_keys
-from recbole_damf.bridge.config_files import FileName, nest_dotted_keys, read_configs
-from recbole_damf.bridge.plain_config import plain_config
+from recbole_damf.bridge.config.checks import unknown_keys
+from recbole_damf.bridge.config.files import FileName, nest_dotted_keys, read_configs
+from recbole_damf.bridge.config.plain import plain_config
 from recbole_damf.bridge.stock import quiet_stock_models
 from recbole_damf.data.folder import read_record
 from recbole_damf.data.ratings import Study

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from recbole_damf.bridge.config_checks import stock_models
-from recbole_damf.bridge.plain_config import check_model, plain_config
+from recbole_damf.bridge.config.checks import stock_models
+from recbole_damf.bridge.config.plain import check_model, plain_config
 from recbole_damf.data.folder import write_dataset
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.data.raw_study import frame_of

@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from recbole_damf.bridge.catalogue_ranking import rank_catalogue
-from recbole_damf.bridge.config_rules import catalogue_metrics, settings_of
+from recbole_damf.bridge.config.rules import catalogue_metrics, settings_of
+from recbole_damf.bridge.config.saved import describe_config
 from recbole_damf.bridge.loader import RatingLoader
 from recbole_damf.bridge.model import RatingModel
-from recbole_damf.bridge.saved_config import describe_config
 from recbole_damf.data.safe_write import ensure_folder
 from recbole_damf.errors import DataError, SettingsError
-from recbole_damf.methods.predictor import Predictor
 from recbole_damf.metrics.catalogue import is_ours, result_keys
+from recbole_damf.serving.model_file import ModelFile
+from recbole_damf.serving.predictor import Predictor
 from recbole_damf.training.fitting import Fitted, Run
-from recbole_damf.training.model_file import ModelFile
 from recbole_damf.training.strength import fit
 
 from recbole.trainer import Trainer

@@ -44,7 +44,7 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 
 def free_settings() -> dict[str, Any]:
     """What the command's own flags left over: `--key=value` or `--key value`."""
-    from recbole_damf.bridge.config_files import parse_value
+    from recbole_damf.bridge.config.files import parse_value
 
     words, settings = list(click.get_current_context().args), {}
     while words:

@@ -76,7 +76,7 @@ def recommend(model_file: str, users: tuple[str, ...], k: int, out: Path | None)
 
 
 def _load(model_file: str) -> Any:
-    from recbole_damf.training.recommender import load_model
+    from recbole_damf.serving.recommender import load_model
 
     model = load_model(model_file)
     if model.uses_mcar:

@@ -10,10 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from recbole_damf.data import text
 from recbole_damf.data.options import Reading
-from recbole_damf.data.sources import on_disk
-from recbole_damf.data.tables import read_ratings
+from recbole_damf.data.tables import text
+from recbole_damf.data.tables.reader import read_ratings
+from recbole_damf.data.tables.sources import on_disk
 from recbole_damf.errors import DataError
 
 _FIELD = r"([^:]+):(token_seq|float_seq|token|float)"

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recbole_damf.data.coat import CREDIT, read_coat
-from recbole_damf.data.download import COAT_URL, download_coat
 from recbole_damf.data.folder import check_target, write_dataset
 from recbole_damf.data.options import Output, Reading, Simulation
 from recbole_damf.data.raw_study import RawStudy, frame_of
-from recbole_damf.data.simulation import draw
 from recbole_damf.data.splits import split_rows
+from recbole_damf.data.studies.coat import CREDIT, read_coat
+from recbole_damf.data.studies.download import COAT_URL, download_coat
+from recbole_damf.data.studies.simulation import draw
+from recbole_damf.data.studies.yahoo_r3 import read_yahoo_r3
 from recbole_damf.data.summary import Conversion, distributions
-from recbole_damf.data.tables import TableInput, pair_keys, read_ratings
-from recbole_damf.data.yahoo_r3 import read_yahoo_r3
+from recbole_damf.data.tables.reader import TableInput, pair_keys, read_ratings
 from recbole_damf.errors import DataError, SettingsError
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import pytorch_lightning as pl
 
+from recbole_damf.core.settings import Settings
 from recbole_damf.data.ratings import Ratings, Study
 from recbole_damf.errors import TrainingError
 from recbole_damf.methods.damf import DAMF
-from recbole_damf.methods.settings import Settings
 from recbole_damf.training.fitting import Run, one_device
 from recbole_damf.training.strength import fit
 

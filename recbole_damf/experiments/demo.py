@@ -1,6 +1,6 @@
 """The leaderboard on a small simulated study. It downloads nothing and writes nothing."""
 
-from recbole_damf.data.simulation import simulate
+from recbole_damf.data.studies.simulation import simulate
 from recbole_damf.experiments.leaderboard import compete
 from recbole_damf.experiments.options import LeaderboardOptions
 

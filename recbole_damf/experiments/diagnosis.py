@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from recbole_damf.bridge.config_files import FileName, nest_dotted_keys
+from recbole_damf.bridge.config.files import FileName, nest_dotted_keys
 from recbole_damf.bridge.pipeline import load_for
 from recbole_damf.data.folder import dataset_flags
 from recbole_damf.data.ratings import Study, TrainingData

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from recbole_damf.bridge.config_files import nest_dotted_keys, parse_value, read_configs
+from recbole_damf.bridge.config.files import nest_dotted_keys, parse_value, read_configs
 from recbole_damf.bridge.stock import check_general_recommender
+from recbole_damf.core.method import Method
+from recbole_damf.core.settings import Settings
 from recbole_damf.errors import SettingsError
 from recbole_damf.experiments.options import Range, TuningOptions
-from recbole_damf.methods.base import Method
 from recbole_damf.methods.registry import METHODS, find
-from recbole_damf.methods.settings import Settings
 
 REFERENCE = "MF"
 _SHARED_WITH_STOCK = ("epochs", "embedding_size", "learning_rate", "train_batch_size", "eval_step", "stopping_step")

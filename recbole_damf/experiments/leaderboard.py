@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from recbole_damf.bridge.config_files import FileName, nest_dotted_keys, read_configs
+from recbole_damf.bridge.config.files import FileName, nest_dotted_keys, read_configs
 from recbole_damf.bridge.pipeline import load_for
 from recbole_damf.data.ratings import Study
 from recbole_damf.data.safe_write import ensure_folder

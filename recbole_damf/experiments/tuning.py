@@ -10,17 +10,17 @@ from typing import Any, get_args
 import yaml
 from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
 
-from recbole_damf.bridge.config_files import FileName, nest_dotted_keys, read_configs
+from recbole_damf.bridge.config.files import FileName, nest_dotted_keys, read_configs
 from recbole_damf.bridge.pipeline import load_for
+from recbole_damf.core.method import Method
+from recbole_damf.core.settings import Search, Settings
 from recbole_damf.data.ratings import Study, TrainingData
 from recbole_damf.data.safe_write import write_text
 from recbole_damf.errors import SettingsError, TrainingError, did_you_mean
 from recbole_damf.experiments.identity import identity
 from recbole_damf.experiments.options import Range, TuningOptions
 from recbole_damf.experiments.shared_study import SharedStudy
-from recbole_damf.methods.base import Method
 from recbole_damf.methods.registry import method_named
-from recbole_damf.methods.settings import Search, Settings
 from recbole_damf.metrics.catalogue import ERRORS, is_ours
 from recbole_damf.training.fitting import Run
 from recbole_damf.training.strength import fit

@@ -1,1 +1,1 @@
-"""One LightningModule per method, over one shared factor model."""
+"""The methods, one a file, and their registry."""

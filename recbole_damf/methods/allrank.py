@@ -5,10 +5,10 @@ from typing import Annotated
 from pydantic import Field
 from torch import Tensor
 
-from recbole_damf.methods.base import Method
-from recbole_damf.methods.batches import Batch
-from recbole_damf.methods.scale import HIGHEST, LOWEST
-from recbole_damf.methods.settings import BetaRule, Search, Settings
+from recbole_damf.core.batches import Batch
+from recbole_damf.core.method import Method
+from recbole_damf.core.scale import HIGHEST, LOWEST
+from recbole_damf.core.settings import BetaRule, Search, Settings
 
 
 class AllRankSettings(Settings):

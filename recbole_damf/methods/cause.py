@@ -5,10 +5,10 @@ from typing import Annotated, Any
 from pydantic import Field
 from torch import Tensor
 
+from recbole_damf.core.batches import Batch
+from recbole_damf.core.method import TwoModelMethod
+from recbole_damf.core.settings import PerRating, Search, Settings
 from recbole_damf.data.ratings import TrainingData
-from recbole_damf.methods.base import TwoModelMethod
-from recbole_damf.methods.batches import Batch
-from recbole_damf.methods.settings import PerRating, Search, Settings
 
 
 class CausESettings(Settings):

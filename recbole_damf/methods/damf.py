@@ -5,12 +5,12 @@ from typing import Annotated, Any
 from pydantic import Field
 from torch import Tensor
 
+from recbole_damf.core.batches import Batch
+from recbole_damf.core.factors import Score
+from recbole_damf.core.method import TwoModelMethod
+from recbole_damf.core.scale import HIGHEST, LOWEST
+from recbole_damf.core.settings import BetaRule, Search, Settings
 from recbole_damf.data.ratings import TrainingData
-from recbole_damf.methods.base import TwoModelMethod
-from recbole_damf.methods.batches import Batch
-from recbole_damf.methods.factors import Score
-from recbole_damf.methods.scale import HIGHEST, LOWEST
-from recbole_damf.methods.settings import BetaRule, Search, Settings
 
 
 class DAMFSettings(Settings):

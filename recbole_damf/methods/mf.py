@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from recbole_damf.methods.base import Method
-from recbole_damf.methods.batches import Batch
+from recbole_damf.core.batches import Batch
+from recbole_damf.core.method import Method
 
 
 class MF(Method):

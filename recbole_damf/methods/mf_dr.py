@@ -6,11 +6,11 @@ from pydantic import Field
 from torch import Tensor
 from torch.optim import Optimizer
 
+from recbole_damf.core.batches import Batch
+from recbole_damf.core.method import TwoModelMethod
+from recbole_damf.core.settings import PerRating
+from recbole_damf.core.weighted import WeightedMethod, WeightedSettings
 from recbole_damf.data.ratings import TrainingData
-from recbole_damf.methods.base import TwoModelMethod
-from recbole_damf.methods.batches import Batch
-from recbole_damf.methods.settings import PerRating
-from recbole_damf.methods.weighted import WeightedMethod, WeightedSettings
 
 _IMPUTATION_SPEED = 0.2
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from recbole_damf.methods.batches import Batch
-from recbole_damf.methods.weighted import WeightedMethod
+from recbole_damf.core.batches import Batch
+from recbole_damf.core.weighted import WeightedMethod
 
 
 class MFIPS(WeightedMethod):

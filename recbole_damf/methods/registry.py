@@ -2,9 +2,9 @@
 
 from typing import TypeVar
 
+from recbole_damf.core.method import Method
 from recbole_damf.errors import SettingsError, did_you_mean
 from recbole_damf.methods.allrank import AllRank
-from recbole_damf.methods.base import Method
 from recbole_damf.methods.cause import CausE
 from recbole_damf.methods.damf import DAMF
 from recbole_damf.methods.mf import MF

@@ -1,1 +1,1 @@
-"""Lightning Trainer set-up, checkpoints and model files."""
+"""Fitting: the Lightning Trainer, ranks, checkpoints, and the choice of beta."""

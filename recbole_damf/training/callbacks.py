@@ -6,9 +6,9 @@ from typing import Any
 import pytorch_lightning as pl
 from torch import Tensor
 
-from recbole_damf.methods.predictor import Predictor
 from recbole_damf.metrics.catalogue import ERRORS
 from recbole_damf.progress import progress_bar
+from recbole_damf.serving.predictor import Predictor
 
 
 class Progress(pl.Callback):

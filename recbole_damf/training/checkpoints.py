@@ -13,8 +13,8 @@ import torch
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from recbole_damf.methods.checkpoint_stamp import read_stamp
-from recbole_damf.training import torch_files
+from recbole_damf.core.checkpoint_stamp import read_stamp
+from recbole_damf.serving import torch_files
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:

@@ -10,10 +10,10 @@ import numpy as np
 import pytorch_lightning as pl
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
+from recbole_damf.core.method import Method
+from recbole_damf.core.settings import Settings
 from recbole_damf.errors import SettingsError, TrainingError
-from recbole_damf.methods.base import Method
-from recbole_damf.methods.predictor import Predictor
-from recbole_damf.methods.settings import Settings
+from recbole_damf.serving.predictor import Predictor
 from recbole_damf.training.callbacks import Progress, Selection
 from recbole_damf.training.checkpoints import Checkpointer, StopRequestedError
 from recbole_damf.training.launcher import RankError, run_on_ranks

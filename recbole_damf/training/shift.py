@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from recbole_damf.core.scale import StarScale
 from recbole_damf.data.ratings import TrainingData
-from recbole_damf.methods.predictor import Predictor
-from recbole_damf.methods.scale import StarScale
+from recbole_damf.serving.predictor import Predictor
 
 # Chosen on the design studies of benchmarks/strength.py. docs/strength.md explains them.
 ITEM_GAIN, ITEM_LIMIT, TASTE_GAIN = 9.0, 0.2, 3.0

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recbole_damf.core.method import Method
+from recbole_damf.core.settings import BetaRule, Search, Settings
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.errors import SettingsError, TrainingError
-from recbole_damf.methods.base import Method
 from recbole_damf.methods.mf import MF
-from recbole_damf.methods.predictor import Predictor
-from recbole_damf.methods.settings import BetaRule, Search, Settings
+from recbole_damf.serving.predictor import Predictor
 from recbole_damf.training.checkpoints import read_checkpoint
 from recbole_damf.training.fitting import Fitted, Run, fit_module, one_device
 from recbole_damf.training.shift import Shift, measure_shift

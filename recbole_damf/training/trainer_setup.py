@@ -14,8 +14,8 @@ from pytorch_lightning.plugins.io import CheckpointIO
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from recbole_damf.core.settings import Settings
 from recbole_damf.errors import SettingsError, did_you_mean
-from recbole_damf.methods.settings import Settings
 from recbole_damf.training.checkpoints import SafeCheckpointIO
 
 _LOGGERS = {"csv": CSVLogger, "tensorboard": TensorBoardLogger}

@@ -6,7 +6,7 @@ import pytest
 
 import recbole_damf
 from recbole_damf import SettingsError
-from recbole_damf.bridge.config_files import nest_dotted_keys, parse_value, read_configs
+from recbole_damf.bridge.config.files import nest_dotted_keys, parse_value, read_configs
 from tests.helpers import ROOT
 
 from recbole.config import Config

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from recbole_damf import DataError, SettingsError, convert_coat, convert_table, convert_yahoo_r3
-from recbole_damf.data import download
+from recbole_damf.data.studies import download
 from tests.helpers import contents, rows_of
 
 RANDOM = np.random.default_rng(0)

@@ -5,7 +5,7 @@ import pytest
 
 from recbole_damf import SettingsError, simulate
 from recbole_damf.data.options import Simulation
-from recbole_damf.data.simulation import World
+from recbole_damf.data.studies.simulation import World
 
 NO_BIAS = {"by_rating": 0, "by_popularity": 0, "by_taste": 0}
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from recbole_damf import DamfError, DataError
-from recbole_damf.data import sources, text
 from recbole_damf.data.options import Reading
-from recbole_damf.data.tables import read_pairs, read_ratings
+from recbole_damf.data.tables import sources, text
+from recbole_damf.data.tables.reader import read_pairs, read_ratings
 from tests.helpers import corruptions
 
 ROWS = [("007", "Café", 4.5), ("7", "NA", 0.0), ("null", "Café", -1.0), ("12345678901234567890", "x", 3.0)]

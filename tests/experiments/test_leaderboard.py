@@ -11,7 +11,7 @@ from scipy.stats import entropy
 
 import recbole_damf
 from recbole_damf import SettingsError, leaderboard
-from recbole_damf.bridge.config_files import read_configs
+from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.experiments.entries import make_entries
 from recbole_damf.methods.registry import METHODS
 from tests.helpers import ROOT

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from recbole_damf import DAMF, Ratings, SettingsError, TrainingData, TrainingError
-from recbole_damf.methods import pattern
+from recbole_damf.core import pattern
 from recbole_damf.training.fitting import Run, fit_module
 from tests.helpers import dense, fit, same_weights
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from recbole_damf import MF, MFDR, MFIPS, CausE, DataError, Ratings, TrainingData
-from recbole_damf.methods.predictor import Predictor
+from recbole_damf.serving.predictor import Predictor
 from tests.helpers import dense, fit
 
 TRUTH = np.array([[1.0, 5, 2], [4, 1, 5]])

@@ -4,11 +4,11 @@ import json
 from pathlib import Path
 from typing import Any
 
+from recbole_damf.bridge.config.plain import plain_config
 from recbole_damf.bridge.model import TRAINED_IDS
-from recbole_damf.bridge.plain_config import plain_config
 from recbole_damf.data.ratings import fingerprint_of
 from recbole_damf.errors import DataError
-from recbole_damf.training.model_file import ModelFile
+from recbole_damf.serving.model_file import ModelFile
 
 from recbole.utils import argument_list
 

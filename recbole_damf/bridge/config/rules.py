@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
-from recbole_damf.bridge import config_checks
-from recbole_damf.bridge.config_files import nest_dotted_keys
+from recbole_damf.bridge.config import checks as config_checks
+from recbole_damf.bridge.config.files import nest_dotted_keys
+from recbole_damf.core.method import Method
+from recbole_damf.core.settings import Settings
 from recbole_damf.errors import SettingsError, did_you_mean
-from recbole_damf.methods.base import Method
 from recbole_damf.methods.registry import method_named
-from recbole_damf.methods.settings import Settings
 from recbole_damf.metrics.catalogue import (
     DEFAULT_METRICS,
     DEFAULT_TOPK,

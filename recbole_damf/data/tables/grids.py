@@ -11,10 +11,10 @@ from typing import Any
 
 import pandas as pd
 
-from recbole_damf.data import text
-from recbole_damf.data.numbers import is_number
-from recbole_damf.data.sources import Source, check_unpacked_size, is_zip, only_member, zip_names
-from recbole_damf.data.text import Row
+from recbole_damf.data.tables import text
+from recbole_damf.data.tables.numbers import is_number
+from recbole_damf.data.tables.sources import Source, check_unpacked_size, is_zip, only_member, zip_names
+from recbole_damf.data.tables.text import Row
 from recbole_damf.errors import DamfError, DataError
 
 SAMPLE_ROWS = 100

@@ -7,8 +7,8 @@ from typing import Any
 
 from pydantic import Field
 
+from recbole_damf.core.method import Method
 from recbole_damf.errors import SettingsError, did_you_mean
-from recbole_damf.methods.base import Method
 from recbole_damf.methods.registry import METHODS
 from recbole_damf.validation import Validated
 

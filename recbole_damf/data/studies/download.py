@@ -4,8 +4,8 @@ import hashlib
 import http.client
 import urllib.request
 
-from recbole_damf.data.coat import MATRICES, find_coat
-from recbole_damf.data.sources import Source, in_memory
+from recbole_damf.data.studies.coat import MATRICES, find_coat
+from recbole_damf.data.tables.sources import Source, in_memory
 from recbole_damf.errors import DataError
 
 COAT_URL = "https://www.cs.cornell.edu/~schnabts/mnar/coat.zip"

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from recbole_damf.bridge.config_checks import check_name_exists
-from recbole_damf.bridge.config_files import nest_dotted_keys
+from recbole_damf.bridge.config.checks import check_name_exists
+from recbole_damf.bridge.config.files import nest_dotted_keys
 from recbole_damf.errors import DamfError, SettingsError, did_you_mean
 from recbole_damf.methods.registry import find
 

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import torch
 
-from recbole_damf.methods.factors import FactorModel
-from recbole_damf.methods.predictor import Predictor
+from recbole_damf.core.factors import FactorModel
+from recbole_damf.serving.predictor import Predictor
 
 LOWEST, HIGHEST = 1.0, 5.0
 

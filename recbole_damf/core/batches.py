@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recbole_damf.core.factors import Score, Term
+from recbole_damf.core.pattern import Pattern
 from recbole_damf.data.ratings import Ratings
-from recbole_damf.methods.factors import Score, Term
-from recbole_damf.methods.pattern import Pattern
 
 
 class Batch(ABC):

@@ -11,7 +11,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from recbole_damf.bridge import compat, config_patches, lookups, stock_files
+from recbole_damf.bridge.patches import compat, lookups, stock_files
+from recbole_damf.bridge.patches import config as config_patches
 
 _NEED_NUMPY_ALIASES = ("recbole", "ray")
 _QUICK_START = "recbole.quick_start.quick_start"

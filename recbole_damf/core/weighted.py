@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import Field
 from torch import Tensor
 
+from recbole_damf.core.batches import Batch
+from recbole_damf.core.method import Method
+from recbole_damf.core.settings import Settings
 from recbole_damf.data.ratings import Ratings, TrainingData
-from recbole_damf.methods.base import Method
-from recbole_damf.methods.batches import Batch
-from recbole_damf.methods.settings import Settings
 from recbole_damf.propensity.estimators import CLOSED_FORMS, EstimatorName, by_one_bit_mc, effective_sample_size
 
 _FLOOR_OF_DENSITY = 0.1

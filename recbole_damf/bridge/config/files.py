@@ -12,13 +12,13 @@ from typing import Any
 
 import yaml
 
-from recbole_damf.data import text
-from recbole_damf.data.sources import on_disk
+from recbole_damf.data.tables import text
+from recbole_damf.data.tables.sources import on_disk
 from recbole_damf.errors import SettingsError, did_you_mean
 
 FileName = str | PathLike[str]
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 # A wheel holds the configs inside the package, and a checkout beside it.
 _CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 # Values that are names, however much they look like numbers.

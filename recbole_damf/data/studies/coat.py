@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from recbole_damf.data import text
-from recbole_damf.data.grids import open_grid
-from recbole_damf.data.numbers import BadCellError, is_number, parse_numbers
 from recbole_damf.data.options import Reading
 from recbole_damf.data.raw_study import RawStudy, numbered_frame
-from recbole_damf.data.sources import Source, find_files
-from recbole_damf.data.tables import read_numbered_ratings
+from recbole_damf.data.tables import text
+from recbole_damf.data.tables.grids import open_grid
+from recbole_damf.data.tables.numbers import BadCellError, is_number, parse_numbers
+from recbole_damf.data.tables.reader import read_numbered_ratings
+from recbole_damf.data.tables.sources import Source, find_files
 from recbole_damf.errors import DataError
 
 CREDIT = (

@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,16 +11,13 @@ from scipy.sparse import csr_matrix
 
 from recbole_damf.data.ratings import Study, items_by_user
 from recbole_damf.errors import DataError, check_format_version
-from recbole_damf.methods import checkpoint_stamp
-from recbole_damf.methods.predictor import Predictor
-from recbole_damf.training import torch_files
+from recbole_damf.serving import torch_files
+from recbole_damf.serving.predictor import Predictor
 from recbole_damf.version import __version__
 
-if TYPE_CHECKING:
-    # Predicting should not have to wait for Lightning's import.
-    from recbole_damf.training.fitting import Fitted
-
 FORMAT, FORMAT_VERSION = "recbole-damf model", 1
+# What marks a Lightning checkpoint as ours.
+CHECKPOINT_KEY = "recbole_damf"
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class ModelFile:
     config: dict[str, Any]
 
     @classmethod
-    def of(cls, model: str, fitted: "Fitted", study: Study, config: dict[str, Any]) -> Self:
+    def of(cls, model: str, fitted: Any, study: Study, config: dict[str, Any]) -> Self:
         return cls(
             model,
             fitted.settings.model_dump(mode="json"),
@@ -76,7 +73,7 @@ class ModelFile:
 
     @classmethod
     def from_content(cls, content: Any, path: Path) -> Self:
-        if isinstance(content, dict) and checkpoint_stamp.KEY in content:
+        if isinstance(content, dict) and CHECKPOINT_KEY in content:
             raise DataError(
                 f"{path} is a checkpoint, which serves to resume training. Use the run's model file, "
                 f"{path.with_suffix('.pth').name}."

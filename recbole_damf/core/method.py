@@ -11,15 +11,15 @@ import torch
 from pytorch_lightning.strategies import ParallelStrategy
 from torch import Tensor
 
+from recbole_damf.core.batches import Batch, BatchSource, Place
+from recbole_damf.core.checkpoint_stamp import check_stamp, stamp
+from recbole_damf.core.factors import FactorModel
+from recbole_damf.core.scale import StarScale
+from recbole_damf.core.settings import Settings as BaseSettings
 from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.errors import SettingsError, TrainingError
-from recbole_damf.methods.batches import Batch, BatchSource, Place
-from recbole_damf.methods.checkpoint_stamp import check_stamp, stamp
-from recbole_damf.methods.factors import FactorModel
-from recbole_damf.methods.predictor import Predictor
-from recbole_damf.methods.scale import StarScale
-from recbole_damf.methods.settings import Settings as BaseSettings
 from recbole_damf.metrics.catalogue import is_ours
+from recbole_damf.serving.predictor import Predictor
 
 # Squared errors on the 1-5 training scale are below 25 in any run that is going somewhere.
 _RUNAWAY = 1e3

@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from recbole_damf.data.grids import Grid
-from recbole_damf.data.numbers import is_number
-from recbole_damf.data.text import Row
+from recbole_damf.data.tables.grids import Grid
+from recbole_damf.data.tables.numbers import is_number
+from recbole_damf.data.tables.text import Row
 from recbole_damf.errors import DataError
 
 # A column by name or by number from 1; None asks for it to be found.

@@ -11,13 +11,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from recbole_damf.data.grids import cell_text
 from recbole_damf.data.options import Reading
-from recbole_damf.data.tables import TableInput, read_pairs
+from recbole_damf.data.tables.grids import cell_text
+from recbole_damf.data.tables.reader import TableInput, read_pairs
 from recbole_damf.errors import SettingsError
-from recbole_damf.methods.predictor import UNKNOWN
 from recbole_damf.progress import progress_bar
-from recbole_damf.training.model_file import ModelFile
+from recbole_damf.serving.model_file import ModelFile
+from recbole_damf.serving.predictor import UNKNOWN
 
 _SCORES_PER_BLOCK = 2**21
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from recbole_damf.bridge.lookups import our_method
+from recbole_damf.bridge.patches.lookups import our_method
 
 
 def teach_config(module: Any) -> None:
@@ -26,7 +26,7 @@ def _around(owner: type, name: str, ours: Callable[..., Any]) -> None:
 
 
 def _name_model(config: Any, stock: Callable[..., Any], model: Any, dataset: Any) -> Any:
-    from recbole_damf.bridge.config_checks import check_name_exists, check_name_is_free
+    from recbole_damf.bridge.config.checks import check_name_exists, check_name_is_free
     from recbole_damf.methods.registry import METHODS
 
     named = config.external_config_dict.get("model") if model is None else model
@@ -47,7 +47,7 @@ def _name_model(config: Any, stock: Callable[..., Any], model: Any, dataset: Any
 def _load_defaults(config: Any, stock: Callable[..., None], *arguments: Any) -> None:
     stock(*arguments)
     if method := our_method(config.model):
-        from recbole_damf.bridge.config_rules import lay_defaults
+        from recbole_damf.bridge.config.rules import lay_defaults
 
         lay_defaults(config, method)
 
@@ -55,7 +55,7 @@ def _load_defaults(config: Any, stock: Callable[..., None], *arguments: Any) -> 
 def _settle(config: Any, stock: Callable[[], None]) -> None:
     if not our_method(config.model):
         return stock()
-    from recbole_damf.bridge.config_rules import settle
+    from recbole_damf.bridge.config.rules import settle
 
     settle(config, stock)
 
@@ -63,7 +63,7 @@ def _settle(config: Any, stock: Callable[[], None]) -> None:
 def _choose_device(config: Any, stock: Callable[[], None]) -> None:
     if not our_method(config.model):
         return stock()
-    from recbole_damf.bridge.config_rules import choose_device
+    from recbole_damf.bridge.config.rules import choose_device
 
     choose_device(config)
 
@@ -75,7 +75,7 @@ def refuse_nproc_early(package: Any) -> None:
     @functools.wraps(run)
     def checked(model: Any, *arguments: Any, **options: Any) -> Any:
         if our_method(model):
-            from recbole_damf.bridge.config_checks import check_single_process
+            from recbole_damf.bridge.config.checks import check_single_process
 
             check_single_process(options)
         return run(model, *arguments, **options)

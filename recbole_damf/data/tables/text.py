@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 
-from recbole_damf.data.sources import Source
+from recbole_damf.data.tables.sources import Source
 from recbole_damf.errors import DataError, SettingsError
 
 Row = tuple[int, list[str]]

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from recbole_damf.data.options import Reading
 from recbole_damf.data.raw_study import RawStudy
-from recbole_damf.data.sources import find_files
-from recbole_damf.data.tables import read_numbered_ratings
+from recbole_damf.data.tables.reader import read_numbered_ratings
+from recbole_damf.data.tables.sources import find_files
 
 _LAYOUTS = (
     ("ydata-ymusic-rating-study-v1_0-train.txt", "ydata-ymusic-rating-study-v1_0-test.txt"),

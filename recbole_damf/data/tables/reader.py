@@ -10,12 +10,12 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from recbole_damf.data.columns import Layout, Wanted, find_layout, is_header
-from recbole_damf.data.grids import SAMPLE_ROWS, Grid, Rounded, frame_grid, open_grid
-from recbole_damf.data.numbers import BadCellError, parse_numbers
 from recbole_damf.data.options import Reading
-from recbole_damf.data.sources import Source, on_disk
-from recbole_damf.data.text import Row
+from recbole_damf.data.tables.columns import Layout, Wanted, find_layout, is_header
+from recbole_damf.data.tables.grids import SAMPLE_ROWS, Grid, Rounded, frame_grid, open_grid
+from recbole_damf.data.tables.numbers import BadCellError, parse_numbers
+from recbole_damf.data.tables.sources import Source, on_disk
+from recbole_damf.data.tables.text import Row
 from recbole_damf.errors import DataError
 from recbole_damf.progress import progress_bar
 

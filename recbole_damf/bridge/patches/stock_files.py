@@ -42,7 +42,7 @@ def mend_torch_load(_: Any) -> None:
             return load(f, *arguments, **options)
         if _identity(Path(f)) in _written_here:
             return load(f, *arguments, **options, weights_only=False)
-        from recbole_damf.bridge.untrusted_files import load_untrusted
+        from recbole_damf.bridge.patches.untrusted_files import load_untrusted
 
         return load_untrusted(Path(f), functools.partial(load, f, *arguments, **options))
 

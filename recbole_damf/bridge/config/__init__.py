@@ -1,0 +1,1 @@
+"""From RecBole's config to our settings."""

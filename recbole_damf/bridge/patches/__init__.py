@@ -1,0 +1,1 @@
+"""What mends RecBole, or hooks into it."""

@@ -1,0 +1,1 @@
+"""What methods are written with: the base LightningModule, settings, batches, scores and networks."""

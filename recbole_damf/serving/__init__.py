@@ -1,0 +1,1 @@
+"""Trained models in use: predictions, calibration, model files and recommendations. No Lightning, no RecBole."""
