@@ -15,8 +15,8 @@ from recbole_damf import DAMF, Study, TrainingError
 from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.experiments.curves import training_curve
 from recbole_damf.methods.registry import method_named
+from recbole_damf.training.fit import fit
 from recbole_damf.training.fitting import Run
-from recbole_damf.training.strength import fit
 
 SPLITS = 5
 KEYS = ("mse", "graded_ndcg@5", "graded_recall@5")

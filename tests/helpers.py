@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from recbole_damf.methods.registry import METHODS
-from recbole_damf.training import strength
+from recbole_damf.training.fit import fit as fit_method
 from recbole_damf.training.fitting import Run
 
 ROOT = Path(__file__).parents[1]
@@ -15,7 +15,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 
 def fit(name, data, run=None, **settings):
     method = METHODS[name]
-    return strength.fit(method, data, method.Settings(**settings), run or Run())
+    return fit_method(method, data, method.Settings(**settings), run or Run())
 
 
 def same_weights(first, second, tolerance=0.0):

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from recbole_damf.bridge.config.rules import settings_of
 from recbole_damf.core.method import Method
 from recbole_damf.errors import DataError
 from recbole_damf.serving.predictor import Predictor
@@ -30,7 +31,11 @@ class RatingModel(GeneralRecommender):
                 f"The dataset {config['data_path']} has changed since this model was trained, so its ids no "
                 "longer match. Train anew, or use recbole_damf.load_model, which needs no dataset."
             )
-        self.predictor = Predictor(self.n_users - 1, self.n_items - 1, config["embedding_size"])
+        self.network = self.method.build_network(dataset.study.training, settings_of(config))
+
+    @property
+    def predictor(self) -> Predictor:
+        return self.network.predictor()
 
     def predict(self, interaction: Any) -> Tensor:
         return self.predictor(interaction[self.USER_ID] - 1, interaction[self.ITEM_ID] - 1)

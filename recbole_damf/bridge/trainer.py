@@ -19,8 +19,8 @@ from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.metrics.catalogue import is_ours, result_keys
 from recbole_damf.serving.model_file import ModelFile
 from recbole_damf.serving.predictor import Predictor
+from recbole_damf.training.fit import fit
 from recbole_damf.training.fitting import Fitted, Run
-from recbole_damf.training.strength import fit
 
 from recbole.trainer import Trainer
 
@@ -60,8 +60,7 @@ class LightningTrainer(Trainer):
         if valid_data and not is_ours(settings.valid_metric):
             measure = partial(_catalogue_metric, valid_data, settings.valid_metric)
             run = replace(run, measure=measure, bigger_is_better=self.config["valid_metric_bigger"])
-        fitted = self.fitted = fit(self.model.method, data, settings, run)
-        self.model.predictor.load_state_dict(fitted.predictor.state_dict())
+        fitted = self.fitted = fit(self.model.method, data, settings, run, self.model.network)
         if fitted.settings.uses_mcar and fitted.is_main:
             logger.info("This model uses the MCAR sample. Compare it with others that do.")
         if saved and fitted.is_main:
@@ -89,7 +88,7 @@ class LightningTrainer(Trainer):
             stored = ModelFile.load(path)
             if (stored.user_ids, stored.item_ids) != _checked(eval_data).dataset.ids():
                 raise DataError(f"{path} was trained on other users or items. Evaluate it on its own dataset.")
-            self.model.predictor = stored.predictor.to(self.config["device"])
+            self.model.load_state_dict(stored.state_dict)
         return self._measure(_checked(eval_data))
 
     def _plan(self, saved: bool, show_progress: bool, on_validation: Callable[[int, float], None] | None) -> Run:

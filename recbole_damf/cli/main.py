@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from recbole_damf.cli import datasets, experiments, models
+from recbole_damf.cli import datasets, experiments, models, train
 from recbole_damf.errors import DamfError, TrainingError
 from recbole_damf.version import __version__
 
@@ -66,7 +66,7 @@ for command in (
     experiments.demo,
     datasets.convert,
     datasets.simulate,
-    models.train,
+    train.train,
     models.predict,
     models.recommend,
     experiments.diagnose,

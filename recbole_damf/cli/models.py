@@ -1,12 +1,10 @@
 """`train`, `predict` and `recommend`."""
 
 import io
-import json
 import logging
-import shlex
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,35 +16,6 @@ from recbole_damf.data.options import Reading
 logger = logging.getLogger(__name__)
 
 _out_flag = flags.flag("out", type=click.Path(path_type=Path), help="Write this file, not standard output.")
-
-
-@click.command(context_settings=flags.TAKES_SETTINGS, options_metavar="[OPTIONS] [--key=value ...]")
-@flags.model_flag
-@flags.dataset_flag
-@flags.config_files_flag
-@click.option("as_json", "--json", is_flag=True, help="Print the result as one JSON object.")
-def train(model: str | None, dataset: str | None, config_files: tuple[str, ...], as_json: bool) -> None:
-    """Train one model, test it and save it.
-
-    Any setting of ours or of RecBole's can follow, such as --beta=auto, --calibrate=true, --epochs=100,
-    --data_path=DIR, --checkpoint_dir=DIR, --lightning.devices=2 or --resume=FILE.ckpt.
-    """
-    settings = flags.free_settings()
-    with redirect_stdout(sys.stderr):
-        from recbole_damf.bridge.pipeline import train
-
-        result = train(model, dataset, flags.config_files_in(config_files), **settings)
-    if result["model_file"] is None:
-        return
-    if as_json:
-        click.echo(json.dumps(result, default=float))
-        return
-    marks = ["simulated data"] * result["simulated"] + ["uses the MCAR sample"] * result["uses_mcar"]
-    click.echo(f"Trained in {result['fit_seconds']:.2f} s" + (f" ({'; '.join(marks)})." if marks else "."))
-    for part, key in (("valid", "best_valid_result"), ("test", "test_result")):
-        click.echo(f"{part:<6}" + "  ".join(f"{name} {value:.4f}" for name, value in (result[key] or {}).items()))
-    if result["settings"]:
-        click.echo(f"Next: recbole-damf recommend {shlex.quote(result['model_file'])}")
 
 
 @click.command()

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recbole_damf.core.factors import Score, Term
 from recbole_damf.core.pattern import Pattern
+from recbole_damf.core.scores import Score, Term
 from recbole_damf.data.ratings import Ratings
 
 
@@ -64,8 +64,8 @@ class ExactBatch(Batch):
 
     def __init__(self, ratings: Ratings, shape: tuple[int, int], place: Place) -> None:
         self._count_per_rank = len(ratings) / place.world_size
-        order = np.argsort(ratings.users * shape[1] + ratings.items, kind="stable")
-        mine = ratings[order[place.share(len(ratings))]]
+        mine = ratings[place.share(len(ratings))]
+        mine = mine[np.argsort(mine.users * shape[1] + mine.items, kind="stable")]
         self._pattern = Pattern(place.tensor(mine.users), place.tensor(mine.items), shape)
         self.ratings = place.tensor(mine.values)
         if ratings.propensities is not None and mine.propensities is not None:

@@ -5,7 +5,7 @@ from typing import Any
 from recbole_damf.errors import DataError, SettingsError, check_format_version
 
 KEY = "recbole_damf"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # These do not change the path that training takes.
 _FREE_TO_CHANGE = {"epochs", "log_step", "eval_step", "stopping_step", "calibrate", "clip_predictions", "tuned_on_mcar"}
 

@@ -12,8 +12,8 @@ from pytorch_lightning.strategies import ParallelStrategy
 from torch import Tensor
 
 from recbole_damf.core.batches import Batch, BatchSource, Place
-from recbole_damf.core.checkpoint_stamp import check_stamp, stamp
-from recbole_damf.core.factors import FactorModel
+from recbole_damf.core.checkpoint_stamp import check_stamp, read_stamp, stamp
+from recbole_damf.core.networks import FactorModel, Network
 from recbole_damf.core.scale import StarScale
 from recbole_damf.core.settings import Settings as BaseSettings
 from recbole_damf.data.ratings import Ratings, TrainingData
@@ -33,8 +33,9 @@ class Method(pl.LightningModule):
     name: ClassVar[str]
     Settings: ClassVar[type[BaseSettings]] = BaseSettings
     settings: Any
+    model: Any
 
-    def __init__(self, data: TrainingData, **settings: Any) -> None:
+    def __init__(self, data: TrainingData, network: Network | None = None, **settings: Any) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.settings = self.Settings(**settings).for_data(data)
@@ -45,19 +46,31 @@ class Method(pl.LightningModule):
             )
         if self.settings.calibrate:
             data.require_mcar("calibrate: true")
+        if not self.settings.features and data.has_features:
+            data = replace(data, user_features=(), item_features=())
         self.data = data if self.settings.uses_mcar else replace(data, mcar=None)
-        self.scale = StarScale.spanning(*data.rating_range)
+        self.model = self.build_network(self.data, self.settings) if network is None else network
+        self.model.attach(self.data, self.settings)
         self.steps_done = 0
         self.valid_weights: np.ndarray | None = None
         self._fingerprint = data.fingerprint
         self._reports: dict[str, list[Tensor]] = {}
-        start = self.scale.to_stars(float(data.train.values.mean())) if self.settings.start_at_mean else 0.0
-        self.model = self.new_factors(self.settings.embedding_size, offset=start, stream=0)
         self.save_hyperparameters(self.settings.model_dump())
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning sets this some twenty times a step, and torch's checks of an attribute are slow.
-        (object if name == "_current_fx_name" else pl.LightningModule).__setattr__(self, name, value)
+    @classmethod
+    def build_network(cls, data: TrainingData, settings: Any) -> Network:
+        """An untrained network for this method, ready to predict."""
+        seed = np.random.SeedSequence([settings.seed, 0]).generate_state(1)[0]
+        generator = torch.Generator().manual_seed(int(seed))
+        network = FactorModel(data.n_users, data.n_items, settings.embedding_size, True, 0.0, generator)
+        if settings.features:
+            network.add_features(data, settings.embedding_size)
+        network.attach(data, settings)
+        return network
+
+    @property
+    def scale(self) -> StarScale:
+        return self.model.readout.scale
 
     def loss(self, batch: Batch) -> Tensor:
         """What the predictor `self.model` minimises, the penalty aside."""
@@ -73,10 +86,11 @@ class Method(pl.LightningModule):
         predictor = self.uncalibrated_predictor().cpu()
         if self.settings.calibrate:
             predictor.calibrate_(self.data.require_mcar("calibrate: true"))
+            self.model.readout.line.copy_(predictor.line)
         return predictor
 
     def uncalibrated_predictor(self) -> Predictor:
-        return self.scale.export(self.model, self.data.rating_range if self.settings.clip_predictions else None)
+        return self.model.predictor()
 
     def new_factors(self, size: int, biases: bool = True, offset: float | None = None, stream: int = 1) -> FactorModel:
         seed = np.random.SeedSequence([self.settings.seed, stream]).generate_state(1)[0]
@@ -117,6 +131,8 @@ class Method(pl.LightningModule):
         return range(self.data.valid is not None)
 
     def on_train_start(self) -> None:
+        self.model.readout.trained.fill_(True)
+        self.model.readout.line.copy_(torch.tensor([1.0, 0.0]))
         self.batches = self.batch_source(self.training_ratings())
 
     def training_step(self, first_step: int, *_: Any) -> None:
@@ -190,11 +206,20 @@ class Method(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.steps_done = check_stamp(checkpoint, self.name, self._fingerprint, self.settings.model_dump())
-        done, limit = self.steps_done // self.settings.steps_per_epoch, self._trainer and self._trainer.max_epochs
+        if read_stamp(checkpoint)["format_version"] == 1:
+            self._add_readout(checkpoint)
+        done = self.steps_done // self.settings.steps_per_epoch
+        limit = None if self._trainer is None else self.trainer.max_epochs
         if limit and 0 < limit < done:
             raise SettingsError(
                 f"The checkpoint has done {done} epochs, more than the {limit} asked for. Raise epochs."
             )
+
+    def _add_readout(self, checkpoint: dict[str, Any]) -> None:
+        """Format 1 holds the weights alone. Its runs end as they would have, predicting from every row."""
+        for counts in (self.model.readout.user_counts, self.model.readout.item_counts):
+            counts.clamp_(min=1)
+        checkpoint["state_dict"] = self.state_dict() | checkpoint["state_dict"]
 
     def _check_finite(self, name: str, value: float) -> None:
         if not math.isfinite(value) or abs(value) > _RUNAWAY:

@@ -11,7 +11,7 @@ from scipy.sparse import csr_matrix
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from recbole_damf.core.factors import Score
+from recbole_damf.core.scores import Score
 
 logger = logging.getLogger(__name__)
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
+from recbole_damf.core.losses import LOGISTIC, SQUARED, SquaredLoss
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.metrics.catalogue import ERRORS, RANKINGS, canonical
 from recbole_damf.validation import Validated
@@ -65,9 +66,13 @@ class Settings(Validated):
     steps_per_epoch: int | None = Field(
         None, ge=1, description="Predictor steps in an epoch. Unset: enough for one pass."
     )
+    features: bool = Field(False, description="Use the dataset's `.user` and `.item` files.")
     start_at_mean: bool = Field(True, description="Start the global offset at the mean rating, not at 0.")
     clip_predictions: bool = Field(True, description="Keep predictions within the training ratings' range.")
     calibrate: bool = Field(False, description="Correct predictions by a line fitted on the MCAR sample.")
+    uniform_mean: float | None = Field(
+        None, description="The mean rating of random items, if you know it. Predictions are shifted to this mean."
+    )
     clip_grad_norm: dict[Literal["max_norm", "norm_type"], Annotated[float, Field(gt=0)]] | None = Field(
         None, description="As in RecBole, such as `{max_norm: 5}`. Applied to each optimizer's gradients."
     )
@@ -110,8 +115,25 @@ class Settings(Validated):
         """Whether a result with these settings owes anything to the MCAR sample."""
         return self.calibrate or self.tuned_on_mcar or getattr(self, "beta", None) == "mcar"
 
+    @property
+    def uses_outside_knowledge(self) -> bool:
+        """Whether a result owes anything to a figure that is not in the dataset."""
+        return self.uniform_mean is not None
+
+    @property
+    def is_logistic(self) -> bool:
+        return getattr(self, "loss", None) == "logistic"
+
+    @property
+    def loss_function(self) -> SquaredLoss:
+        return LOGISTIC if self.is_logistic else SQUARED
+
     def replace(self, **changes: Any) -> Self:
         return type(self)(**{**self.model_dump(), **changes})
+
+    def resuming(self, stored: dict[str, Any]) -> Self:
+        """These settings for a run that goes on from a checkpoint, whose release may have had other defaults."""
+        return self
 
     def for_data(self, data: TrainingData) -> Self:
         """These settings with every default that follows the data filled in."""

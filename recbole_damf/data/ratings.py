@@ -3,13 +3,14 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from recbole_damf.data.features import Feature
 from recbole_damf.errors import DataError
 
 
@@ -65,6 +66,8 @@ class TrainingData:
     train: Ratings
     valid: Ratings | None = None
     mcar: Ratings | None = None
+    user_features: Sequence[Feature] = ()
+    item_features: Sequence[Feature] = ()
 
     def __post_init__(self) -> None:
         if not len(self.train):
@@ -80,6 +83,19 @@ class TrainingData:
                         f"The {name} ratings hold an index outside 0 to {count - 1}. "
                         "Number users and items from 0, and count them all in n_users and n_items."
                     )
+        for side, count in (("user", self.n_users), ("item", self.n_items)):
+            features = getattr(self, f"{side}_features")
+            for feature in features:
+                if len(feature.columns) != count:
+                    raise DataError(
+                        f"The feature '{feature.name}' has {len(feature.columns)} rows, and there are {count} "
+                        f"{side}s. Give it one row for each."
+                    )
+            object.__setattr__(self, f"{side}_features", tuple(each for each in features if each.columns.size))
+
+    @property
+    def has_features(self) -> bool:
+        return bool(self.user_features or self.item_features)
 
     @property
     def density(self) -> float:
@@ -92,7 +108,8 @@ class TrainingData:
     @cached_property
     def fingerprint(self) -> str:
         parts = [part and part.fingerprint() for part in (self.train, self.valid, self.mcar)]
-        return fingerprint_of([self.n_users, self.n_items, parts])
+        features = [feature.fingerprint() for feature in (*self.user_features, *self.item_features)]
+        return fingerprint_of([self.n_users, self.n_items, parts, *features])
 
     def require_mcar(self, who: str) -> Ratings:
         if self.mcar is None:
@@ -121,6 +138,10 @@ class Study:
     item_ids: Sequence[str]
     uniform_test: bool
     simulated: bool = False
+    # One for each item, where the dataset has titles. A missing one is empty.
+    item_titles: Sequence[str] | None = None
+    # How `convert` read the log, so that `predict` can read other files alike.
+    reading: dict[str, Any] = field(default_factory=dict)
 
     @property
     def parts(self) -> list[Ratings]:

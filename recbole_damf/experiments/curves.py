@@ -9,8 +9,8 @@ from recbole_damf.core.settings import Settings
 from recbole_damf.data.ratings import Ratings, Study
 from recbole_damf.errors import TrainingError
 from recbole_damf.methods.damf import DAMF
+from recbole_damf.training.fit import fit
 from recbole_damf.training.fitting import Run, one_device
-from recbole_damf.training.strength import fit
 
 BETAS = (0.0, 0.01, 0.02, 0.04, 0.08, 0.12, 0.16, 0.24)
 _LOGGED = ("bound", "naive_loss", "divergence", "adversary_rms")

@@ -16,8 +16,8 @@ from recbole_damf.data.ratings import Study
 from recbole_damf.errors import DataError, TrainingError
 from recbole_damf.experiments.entries import Entry
 from recbole_damf.serving import torch_files
+from recbole_damf.training.fit import fit
 from recbole_damf.training.fitting import Run
-from recbole_damf.training.strength import fit
 
 FORMAT_VERSION = 1
 

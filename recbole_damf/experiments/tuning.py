@@ -22,8 +22,8 @@ from recbole_damf.experiments.options import Range, TuningOptions
 from recbole_damf.experiments.shared_study import SharedStudy
 from recbole_damf.methods.registry import method_named
 from recbole_damf.metrics.catalogue import ERRORS, is_ours
+from recbole_damf.training.fit import fit
 from recbole_damf.training.fitting import Run
-from recbole_damf.training.strength import fit
 
 logger = logging.getLogger(__name__)
 

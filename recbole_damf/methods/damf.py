@@ -6,9 +6,9 @@ from pydantic import Field
 from torch import Tensor
 
 from recbole_damf.core.batches import Batch
-from recbole_damf.core.factors import Score
 from recbole_damf.core.method import TwoModelMethod
 from recbole_damf.core.scale import HIGHEST, LOWEST
+from recbole_damf.core.scores import Score
 from recbole_damf.core.settings import BetaRule, Search, Settings
 from recbole_damf.data.ratings import TrainingData
 

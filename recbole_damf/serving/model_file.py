@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy.sparse import csr_matrix
+from torch import Tensor
 
 from recbole_damf.data.ratings import Study, items_by_user
 from recbole_damf.errors import DataError, check_format_version
@@ -15,7 +16,7 @@ from recbole_damf.serving import torch_files
 from recbole_damf.serving.predictor import Predictor
 from recbole_damf.version import __version__
 
-FORMAT, FORMAT_VERSION = "recbole-damf model", 1
+FORMAT, FORMAT_VERSION = "recbole-damf model", 2
 # What marks a Lightning checkpoint as ours.
 CHECKPOINT_KEY = "recbole_damf"
 
@@ -33,6 +34,8 @@ class ModelFile:
     rated: csr_matrix
     # What RecBole needs to read the dataset again.
     config: dict[str, Any]
+    # The weights as RecBole's model holds them, from which training can go on.
+    state_dict: dict[str, Tensor]
 
     @classmethod
     def of(cls, model: str, fitted: Any, study: Study, config: dict[str, Any]) -> Self:
@@ -46,6 +49,7 @@ class ModelFile:
             list(study.item_ids),
             items_by_user(study.parts, study.training.n_users, study.training.n_items),
             config,
+            {f"network.{name}": tensor.cpu() for name, tensor in fitted.network.state_dict().items()},
         )
 
     def save(self, path: Path) -> None:
@@ -64,6 +68,7 @@ class ModelFile:
             "rated_starts": torch.from_numpy(self.rated.indptr),
             "rated_items": torch.from_numpy(self.rated.indices),
             "config": self.config,
+            "state_dict": self.state_dict,
         }
         torch_files.save(content, path)
 
@@ -91,6 +96,31 @@ class ModelFile:
             rated = csr_matrix((np.ones(len(columns), dtype=bool), columns, starts), shape=shape)
             rated.check_format()
             described = str(content["model"]), dict(content["settings"]), content["beta_rule"]
-            return cls(*described, bool(content["uses_mcar"]), predictor, users, items, rated, dict(content["config"]))
+            state = content["state_dict"] if content["format_version"] > 1 else _weights_of(predictor, rated)
+            return cls(
+                *described, bool(content["uses_mcar"]), predictor, users, items, rated, dict(content["config"]), state
+            )
         except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
             raise DataError(f"{path} is incomplete or damaged. Copy it again, or train anew.") from error
+
+
+def _weights_of(predictor: Predictor, rated: csr_matrix) -> dict[str, Tensor]:
+    """The network that a file of format 1 was exported from, which trained on a scale of 1 to 5."""
+    low, high = predictor.limits.tolist() if predictor.limits.isfinite().all() else (1.0, 5.0)
+    unit = (high - low) / 4 or 1.0
+    zero = low - unit
+    weights = {
+        "user_factors": predictor.user_factors.data,
+        "item_factors": predictor.item_factors / unit,
+        "user_bias": predictor.user_bias[:, None] / unit,
+        "item_bias": predictor.item_bias[:, None] / unit,
+        "offset": (predictor.offset - zero) / unit,
+        "readout.stars": torch.tensor([unit, zero]),
+        "readout.limits": predictor.limits,
+        "readout.line": predictor.line,
+        # Such a file predicts from every row, rated or not.
+        "readout.user_counts": torch.from_numpy(rated.getnnz(axis=1).clip(min=1)).int(),
+        "readout.item_counts": torch.from_numpy(rated.getnnz(axis=0).clip(min=1)).int(),
+        "readout.trained": torch.tensor(True),
+    }
+    return {f"network.{name}": tensor for name, tensor in weights.items()}

@@ -22,6 +22,7 @@ class Predictor(nn.Module):
 
     line: Tensor
     limits: Tensor
+    logistic = False
 
     def __init__(self, n_users: int, n_items: int, size: int) -> None:
         super().__init__()
@@ -34,11 +35,12 @@ class Predictor(nn.Module):
         self.register_buffer("limits", torch.tensor([-torch.inf, torch.inf]))
 
     @classmethod
-    def from_state(cls, state: dict[str, Tensor]) -> Self:
+    def from_state(cls, state: dict[str, Tensor], logistic: bool = False) -> Self:
         n_users, size = state["user_factors"].shape
         with torch.device("meta"):
             predictor = cls(n_users, len(state["item_factors"]), size)
         predictor.load_state_dict(state, assign=True)
+        predictor.logistic = logistic
         return predictor.requires_grad_(False)
 
     def score(self, users: Tensor, items: Tensor) -> Tensor:
@@ -51,6 +53,7 @@ class Predictor(nn.Module):
         return torch.addmm(self.item_bias + self.offset, factors, self.item_factors.T).add_(bias[:, None])
 
     def to_rating(self, scores: Tensor) -> Tensor:
+        scores = scores.sigmoid() if self.logistic else scores
         return (self.line[0] * scores + self.line[1]).clamp(self.limits[0], self.limits[1])
 
     def forward(self, users: Tensor, items: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """One fit of one method by a Lightning Trainer, on one device or several."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import pytorch_lightning as pl
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from recbole_damf.core.method import Method
+from recbole_damf.core.networks import Network
 from recbole_damf.core.settings import Settings
 from recbole_damf.errors import SettingsError, TrainingError
 from recbole_damf.serving.predictor import Predictor
@@ -35,6 +36,14 @@ class Run:
     bigger_is_better: bool | None = None
     on_validation: Callable[[int, float], None] | None = None
 
+    @classmethod
+    def of(cls, values: Mapping[str, Any], **details: Any) -> "Run":
+        """The run that a user's settings ask for. Every command gets its devices and Lightning options here."""
+        lightning = dict(values.get("lightning") or {})
+        if values.get("use_gpu") is False:
+            lightning.setdefault("accelerator", "cpu")
+        return cls(lightning, **details)
+
 
 @dataclass(frozen=True)
 class Fitted:
@@ -43,6 +52,8 @@ class Fitted:
     valid_weights: np.ndarray | None
     # Under torchrun every rank returns, and only the first writes files.
     is_main: bool
+    # The trained weights. Where `fit` was given a network, this is that one.
+    network: Network
     beta_rule: str | None = None
 
 
@@ -58,9 +69,11 @@ def fit_module(module: Method, run: Run) -> Fitted:
         if trainer.num_nodes > 1:
             raise SettingsError("With num_nodes above 1, start the same command on each node with torchrun.")
         try:
-            return run_on_ranks(partial(fit_module, module, run), trainer.world_size)
+            fitted = run_on_ranks(partial(fit_module, module, run), trainer.world_size)
         except RankError as error:
             raise TrainingError(f"{error} {_how_to_resume(run)}".strip()) from error
+        module.model.load_state_dict(fitted.network.state_dict())
+        return replace(fitted, network=module.model)
     try:
         with quiet_lightning(), checkpointer.catching_ctrl_c():
             trainer.fit(module, ckpt_path=run.resume)
@@ -75,7 +88,7 @@ def fit_module(module: Method, run: Run) -> Fitted:
         raise SettingsError(f"Lightning refuses this run: {error}") from error
     if selection.best_weights is not None and module.settings.stopping_step is not None:
         module.model.load_state_dict(selection.best_weights)
-    return Fitted(module.predictor(), module.settings, module.valid_weights, trainer.is_global_zero)
+    return Fitted(module.predictor(), module.settings, module.valid_weights, trainer.is_global_zero, module.model)
 
 
 def _prepare(module: Method, run: Run) -> tuple[pl.Trainer, Selection, Checkpointer]:

@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,8 +16,7 @@ from recbole_damf.data.ratings import TrainingData
 from recbole_damf.errors import SettingsError, TrainingError
 from recbole_damf.methods.mf import MF
 from recbole_damf.serving.predictor import Predictor
-from recbole_damf.training.checkpoints import read_checkpoint
-from recbole_damf.training.fitting import Fitted, Run, fit_module, one_device
+from recbole_damf.training.fitting import Run, fit_module, one_device
 from recbole_damf.training.shift import Shift, measure_shift
 
 _PROBE_PAIRS = 20_000
@@ -30,18 +28,6 @@ _USUAL_POWER = 0.8
 _MCAR_MULTIPLES = (1 / 8, 1 / 4, 1 / 2, 1, 1.5, 2.5)
 
 logger = logging.getLogger(__name__)
-
-
-def fit(method: type[Method], data: TrainingData, settings: Settings, run: Run) -> Fitted:
-    rule = getattr(settings, "beta", None)
-    if not isinstance(rule, str):
-        return fit_module(method(data, **settings.model_dump()), run)
-    beta = read_checkpoint(run.resume)["hyper_parameters"].get("beta") if run.resume else None
-    if beta is None:
-        beta = Pilots(method, data, settings, run.lightning, run.show_progress).choose(rule)
-    logger.info("beta: %s chose %g.", rule, beta)
-    chosen = settings.replace(beta=beta, tuned_on_mcar=settings.tuned_on_mcar or rule == "mcar")
-    return replace(fit(method, data, chosen, run), beta_rule=rule)
 
 
 def choose_beta(method: type[Method], data: TrainingData, beta: BetaRule = "auto", **settings: Any) -> float:

@@ -19,7 +19,7 @@ import recbole_damf
 from recbole_damf import TrainingError
 from recbole_damf.methods.registry import METHODS
 from recbole_damf.metrics.catalogue import result_keys
-from recbole_damf.training import strength
+from recbole_damf.training.fit import fit as fit_method
 from recbole_damf.training.fitting import Run
 from recbole_damf.training.launcher import run_on_ranks
 from tests.helpers import fit, python
@@ -52,7 +52,7 @@ def test_two_ranks_agree_with_one_and_with_each_other(study):
             run = Run(
                 {**lightning, "callbacks": [inspector]}, on_validation=lambda _, score, to=scores: to.append(score)
             )
-            predictor = strength.fit(method, data, method.Settings(**settings), run).predictor
+            predictor = fit_method(method, data, method.Settings(**settings), run).predictor
             test = predictor.evaluate(study.test, result_keys())
             results.append((inspector.all_changed, inspector.equal_across_ranks, scores, test))
         return results

@@ -38,5 +38,4 @@ def as_stock_checkpoint(stored: ModelFile, path: Path) -> dict[str, Any]:
         raise DataError(f"{path} does not record its dataset. Open it with recbole_damf.load_model.") from error
     config = plain_config(stored.model, dataset, given | stored.settings | {"data_path": str(place)})
     config[TRAINED_IDS] = fingerprint_of([stored.user_ids, stored.item_ids])
-    weights = {f"predictor.{name}": tensor for name, tensor in stored.predictor.state_dict().items()}
-    return {"config": config, "state_dict": weights, "other_parameter": None}
+    return {"config": config, "state_dict": stored.state_dict, "other_parameter": None}

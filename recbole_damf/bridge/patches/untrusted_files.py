@@ -46,7 +46,11 @@ def load_untrusted(path: Path, torch_load: Callable[..., Any]) -> Any:
                 f"{path} is not a model file of recbole-damf or of a stock RecBole model: {error}. "
                 f"If you trust it, set {_TRUST}=1."
             ) from error
-    if isinstance(content, dict) and "state_dict" in content and "pytorch-lightning_version" not in content:
+    if (
+        isinstance(content, dict)
+        and "state_dict" in content
+        and not {"format", "pytorch-lightning_version"} & set(content)
+    ):
         return content
     return as_stock_checkpoint(ModelFile.from_content(content, path), path)
 

@@ -1,11 +1,11 @@
-"""The factor model that all methods share, and the low-rank scores that losses are written in."""
+"""The scores that losses are written in."""
 
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,10 @@ class Term:
         by_user, by_item = self.biases
         left = torch.cat([self.left, by_user, torch.ones_like(by_user)], dim=1)
         return left, torch.cat([self.right, torch.ones_like(by_item), by_item], dim=1)
+
+    def detached(self) -> "Term":
+        biases = self.biases and (self.biases[0].detach(), self.biases[1].detach())
+        return Term(self.left.detach(), self.right.detach(), biases)
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
         values = (self.left.index_select(0, users) * self.right.index_select(0, items)).sum(1)
@@ -88,52 +92,3 @@ class _Gram(torch.autograd.Function):
     def backward(ctx: torch.autograd.function.FunctionCtx, *gradients: Tensor) -> Tensor:
         (table,) = ctx.saved_tensors  # type: ignore[attr-defined]
         return table @ (gradients[0] + gradients[0].T)
-
-
-class FactorModel(nn.Module):
-    """`u . v`, plus `b_u + b_i` if it has `biases`, and then plus `offset` unless that is None."""
-
-    def __init__(
-        self, n_users: int, n_items: int, size: int, biases: bool, offset: float | None, generator: torch.Generator
-    ) -> None:
-        super().__init__()
-        self.user_factors, self.item_factors = (
-            nn.Parameter(nn.init.xavier_uniform_(torch.empty(count, size), generator=generator))
-            for count in (n_users, n_items)
-        )
-        self.has_biases, self.has_offset = biases, offset is not None
-        if biases:
-            self.user_bias = nn.Parameter(torch.zeros(n_users, 1))
-            self.item_bias = nn.Parameter(torch.zeros(n_items, 1))
-        if offset is not None:
-            self.offset = nn.Parameter(torch.tensor(offset))
-
-    def score(self) -> Score:
-        return self._score(_widened)
-
-    def frozen(self) -> Score:
-        """The score as a constant, for a loss that must not move this model."""
-        return self._score(lambda parameter: _widened(parameter.detach()))
-
-    def _score(self, read: Callable[[Tensor], Tensor]) -> Score:
-        biases = (read(self.user_bias), read(self.item_bias)) if self.has_biases else None
-        if biases and self.has_offset:
-            biases = biases[0], biases[1] + read(self.offset)
-        return Score((Term(read(self.user_factors), read(self.item_factors), biases),))
-
-    def parameter_groups(self, penalty: float) -> list[dict[str, object]]:
-        """Adam's coupled weight decay is the gradient of `penalty / 2` times the squared tables."""
-        tables = [parameter for name, parameter in self.named_parameters() if name != "offset"]
-        groups: list[dict[str, object]] = [{"params": tables, "weight_decay": penalty}]
-        return [*groups, {"params": [self.offset]}] if self.has_offset else groups
-
-    @torch.no_grad()
-    def limit_(self, bound: float) -> None:
-        """Shrink rows until no `u . v` can exceed `bound` in size."""
-        for table in (self.user_factors, self.item_factors):
-            table.mul_((bound**0.5 / table.norm(dim=1, keepdim=True)).clamp_(max=1))
-
-
-def _widened(table: Tensor) -> Tensor:
-    """Sparse kernels lack half precision, and sums over all users would drown in it."""
-    return table if table.element_size() >= 4 else table.float()

@@ -1,0 +1,33 @@
+"""The one route from settings to a trained model. Every command takes it."""
+
+import logging
+from dataclasses import replace
+
+from recbole_damf.core.method import Method
+from recbole_damf.core.networks import Network
+from recbole_damf.core.settings import Settings
+from recbole_damf.data.ratings import TrainingData
+from recbole_damf.training.checkpoints import read_checkpoint
+from recbole_damf.training.fitting import Fitted, Run, fit_module
+from recbole_damf.training.strength import Pilots
+
+logger = logging.getLogger(__name__)
+
+
+def fit(
+    method: type[Method], data: TrainingData, settings: Settings, run: Run, network: Network | None = None
+) -> Fitted:
+    """Train `network` from its weights as they stand, or else a new one."""
+    if run.resume:
+        settings = settings.resuming(read_checkpoint(run.resume).get("hyper_parameters", {}))
+    rule = getattr(settings, "beta", None)
+    if isinstance(rule, str):
+        beta = read_checkpoint(run.resume)["hyper_parameters"].get("beta") if run.resume else None
+        if beta is None:
+            beta = Pilots(method, data, settings, run.lightning, run.show_progress).choose(rule)
+        logger.info("beta: %s chose %g.", rule, beta)
+        settings = settings.replace(beta=beta, tuned_on_mcar=settings.tuned_on_mcar or rule == "mcar")
+    # A method from outside need not know of the argument.
+    weights = {} if network is None else {"network": network}
+    fitted = fit_module(method(data, **weights, **settings.model_dump()), run)
+    return replace(fitted, beta_rule=rule if isinstance(rule, str) else None)
