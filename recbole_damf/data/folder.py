@@ -6,10 +6,10 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import yaml
 
+from recbole_damf.data.atomic_writer import write_atomic_file
 from recbole_damf.data.options import Output
 from recbole_damf.data.safe_write import recover_folder, replacing_folder
 from recbole_damf.errors import DataError, SettingsError, check_format_version
@@ -18,8 +18,6 @@ from recbole_damf.progress import progress_bar
 FORMAT_VERSION = 1
 PARTS = ("train", "valid", "test")
 MCAR_PART = "mcar"
-_ROWS_PER_WRITE = 500_000
-_NEEDS_QUOTES = re.compile(r'["\t\r\n]|^\s|\s$')
 
 
 def part_file(folder: Path, name: str, part: str) -> Path:
@@ -57,7 +55,9 @@ def check_target(out: Path, name: str, overwrite: bool) -> Path:
 def write_dataset(
     folder: Path, name: str, parts: dict[str, pd.DataFrame], features: dict[str, pd.DataFrame], record: dict[str, Any]
 ) -> None:
-    columns = {"inter": ["user_id", "item_id", "rating"]} | {side: list(frame) for side, frame in features.items()}
+    columns = {"inter": [field for field in parts[PARTS[0]] if field != "propensity"]}
+    # A title is for people to read. As a feature, it would only repeat the item's id.
+    columns |= {side: [field for field in frame if field != "title"] for side, frame in features.items()}
     stock_config = {"benchmark_filename": list(PARTS), "load_col": columns}
     total = sum(map(len, parts.values()))
     with (
@@ -65,9 +65,9 @@ def write_dataset(
         progress_bar("Writing", total, "rows") as bar,
     ):
         for part, frame in parts.items():
-            _write_atomic_file(part_file(draft, name, part), frame, bar)
+            write_atomic_file(part_file(draft, name, part), frame, bar.update)
         for side, frame in features.items():
-            _write_atomic_file(draft / f"{name}.{side}", frame, bar)
+            write_atomic_file(draft / f"{name}.{side}", frame, bar.update)
         record = {"format_version": FORMAT_VERSION, **record}
         (draft / f"{name}.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
         (draft / f"{name}.yaml").write_text(
@@ -75,26 +75,6 @@ def write_dataset(
             + yaml.safe_dump(stock_config, default_flow_style=None),
             encoding="utf-8",
         )
-
-
-def _write_atomic_file(path: Path, frame: pd.DataFrame, bar: Any) -> None:
-    kinds = {name: "float" if column.dtype.kind == "f" else "token" for name, column in frame.items()}
-    with path.open("w", encoding="utf-8", newline="") as file:
-        file.write("\t".join(f"{name}:{kind}" for name, kind in kinds.items()) + "\n")
-        for start in range(0, len(frame), _ROWS_PER_WRITE):
-            block = frame.iloc[start : start + _ROWS_PER_WRITE]
-            columns = [_as_text(block[name], kind) for name, kind in kinds.items()]
-            file.write("\n".join(map("\t".join, zip(*columns, strict=True))) + "\n")
-            bar.update(len(block))
-
-
-def _as_text(column: pd.Series, kind: str) -> list[str]:
-    codes, values = pd.factorize(column)
-    if kind == "float":
-        texts = [text.removesuffix(".0") for text in np.asarray(values).astype(str).tolist()]
-    else:
-        texts = ['"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text for text in values]
-    return np.array(texts, dtype=object)[codes].tolist()
 
 
 def read_record(folder: Path, name: str) -> dict[str, Any] | None:

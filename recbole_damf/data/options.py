@@ -15,6 +15,11 @@ class Reading(Validated):
     item_column: str | int | None = Field(None, description="Name or number of the item column.")
     rating_column: str | int | None = Field(None, description="Name or number of the rating column.")
     propensity_column: str | int | None = Field(None, description="Name or number of a propensity column.")
+    time_column: str | int | None = Field(None, description="Name or number of a column of dates or timestamps.")
+    wide: bool = Field(False, description="The table is a matrix: a row for each user and a column for each item.")
+    missing_value: str | float | None = Field(None, description="The rating that means 'not rated', such as 0 or 99.")
+    skip_bad_rows: bool = Field(False, description="Skip and count the rows that cannot be read.")
+    transform: Literal["none", "log"] = Field("none", description="log stores log(1 + value), which suits counts.")
     duplicates: Literal["error", "first", "last", "mean"] = Field(
         "error", description="What to keep of a pair that is rated twice with different values."
     )
@@ -27,9 +32,19 @@ class Output(Validated):
 
     out: Path = Field(Path("dataset"), description="Folder that holds datasets: RecBole's data_path.")
     seed: int = Field(0, ge=0, description="Seed of the split.")
-    valid_share: float = Field(0.1, gt=0, lt=0.5, description="Share of the log held out for validation.")
+    split: Literal["random", "time"] = Field(
+        "random", description="Hold out random ratings of the log, or the latest ones."
+    )
+    valid_share: float = Field(0.1, ge=0, lt=0.5, description="Share of the log held out for validation.")
+    test_share: float | None = Field(
+        None,
+        ge=0,
+        le=0.5,
+        description="Share of the log held out for the test, where there is no uniform sample. "
+        "By default the validation share, or 0.1 if that is 0.",
+    )
     mcar_share: float = Field(
-        0.05, gt=0, lt=1, description="Share of the uniform sample that methods may use; the rest is the test set."
+        0.05, ge=0, lt=1, description="Share of the uniform sample that methods may use; the rest is the test set."
     )
     overwrite: bool = Field(False, description="Replace a dataset of the same name.")
     simulated: bool = Field(False, description="Record that the ratings are simulated, so that reports say so.")

@@ -3,34 +3,56 @@
 import numpy as np
 
 from recbole_damf.data.options import Output
-from recbole_damf.errors import DataError
+from recbole_damf.errors import DataError, SettingsError
+
+Split = dict[str, np.ndarray]
 
 
 def split_rows(
-    n_log: int, n_uniform: int | None, output: Output
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    n_log: int, n_uniform: int | None, output: Output, times: np.ndarray | None = None
+) -> tuple[Split, Split]:
     """Row numbers by part, for the log and for the uniform sample.
 
-    Without a uniform sample the test set is cut from the log, as large as the validation set.
+    Without a uniform sample the test set is cut from the log. `times` are those of the log's rows.
     """
-    valid_share, mcar_share = output.valid_share, output.mcar_share
     log_random, uniform_random = np.random.default_rng(output.seed).spawn(2)
+    order = log_random.permutation(n_log)
+    shares = {"valid": output.valid_share}
     if n_uniform is None:
-        return _cut("log", n_log, "train", {"valid": valid_share, "test": valid_share}, log_random), {}
-    return (
-        _cut("log", n_log, "train", {"valid": valid_share}, log_random),
-        _cut("uniform sample", n_uniform, "test", {"mcar": mcar_share}, uniform_random),
-    )
+        usual_share = output.valid_share or Output().valid_share
+        shares["test"] = usual_share if output.test_share is None else output.test_share
+    elif output.test_share is not None:
+        raise SettingsError("The test set comes from the uniform sample here. Give --mcar-share, not --test-share.")
+    if output.split == "time":
+        order = _latest_first(order, times)
+        # The test set is the very latest, and validation comes just before it.
+        shares = dict(reversed(shares.items()))
+    log = _cut("log", order, "train", shares)
+    if n_uniform is None:
+        return {part: log[part] for part in ("train", "valid", "test")}, {}
+    return log, _cut("uniform sample", uniform_random.permutation(n_uniform), "test", {"mcar": output.mcar_share})
 
 
-def _cut(
-    what: str, count: int, rest: str, shares: dict[str, float], random: np.random.Generator
-) -> dict[str, np.ndarray]:
-    sizes = [max(1, round(share * count)) for share in shares.values()]
+def _latest_first(shuffled: np.ndarray, times: np.ndarray | None) -> np.ndarray:
+    """Ratings made at the same time stay in their shuffled order."""
+    if times is None:
+        raise SettingsError(
+            "--split time needs the time of each rating, and none was found. Name its column with --time-column."
+        )
+    if undated := int(np.isnan(times).sum()):
+        raise DataError(f"--split time needs the time of each rating, and {undated:,} have none. Use --split random.")
+    if times.min() == times.max():
+        raise DataError("--split time cannot order ratings that all have the same time. Check --time-column.")
+    return shuffled[np.argsort(-times[shuffled], kind="stable")]
+
+
+def _cut(what: str, order: np.ndarray, rest: str, shares: dict[str, float]) -> Split:
+    """Each share takes the next rows in `order`, and `rest` what is left."""
+    count = len(order)
+    sizes = [max(1, round(share * count)) if share else 0 for share in shares.values()]
     if sum(sizes) >= count:
         raise DataError(
             f"The {what} has {count} ratings, too few to split into {', '.join([rest, *shares])}. Supply more ratings."
         )
-    pieces = np.split(random.permutation(count), np.cumsum(sizes))
-    named = dict(zip([*shares, rest], pieces, strict=True))
-    return {name: np.sort(named[name]) for name in (rest, *shares)}
+    pieces = dict(zip([*shares, rest], np.split(order, np.cumsum(sizes)), strict=True))
+    return {name: np.sort(pieces[name]) for name in (rest, *shares)}

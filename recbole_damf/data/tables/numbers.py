@@ -11,6 +11,9 @@ _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # Squared errors must still fit single precision.
 _LARGEST = 1e15
 
+# What is wrong with some texts, by their place in a list: "is blank".
+Problems = dict[int, str]
+
 
 class BadCellError(ValueError):
     def __init__(self, index: int, problem: str) -> None:
@@ -26,21 +29,37 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(_plain(text)))
 
 
-def parse_numbers(texts: Sequence[str]) -> np.ndarray:
-    """One column's values, with a point or a comma for decimals."""
+def read_numbers(texts: Sequence[str], largest: float = _LARGEST) -> tuple[np.ndarray, Problems]:
+    """One column's values, with a point or a comma for decimals. A text with a problem gives NaN."""
     texts = [_plain(text.strip()) for text in texts]
-    sure = {mark for text in texts if not _MAYBE_THOUSANDS.fullmatch(text) for mark in ".," if mark in text}
-    values = np.empty(len(texts))
+    unmistakable = [text for text in texts if _NUMBER.fullmatch(text) and not _MAYBE_THOUSANDS.fullmatch(text)]
+    decimal_marks = {mark for mark in ".," if any(mark in text for text in unmistakable)}
+    # 1,234 is a decimal only beside other decimal commas. 1.234 is one, unless commas do that job alone.
+    doubtful_mark = {",": "," not in decimal_marks, ".": decimal_marks == {","}}
+    values, problems = np.full(len(texts), np.nan), {}
     for index, text in enumerate(texts):
-        if not text:
-            raise BadCellError(index, "is blank")
-        if text.lower().lstrip("+-") in ("inf", "infinity", "\u221e"):
-            raise BadCellError(index, f"'{text}' is infinite")
         if not _NUMBER.fullmatch(text):
-            raise BadCellError(index, f"{text[:40]!r} is not a number")
-        if _MAYBE_THOUSANDS.fullmatch(text) and (("," not in sure) if "," in text else (sure == {","})):
-            raise BadCellError(index, f"'{text}' could be a decimal or a number of thousands")
-        values[index] = float(text.replace(",", "."))
-        if abs(values[index]) > _LARGEST:
-            raise BadCellError(index, f"'{text[:40]}' is infinite or too large")
+            problems[index] = _why_no_number(text)
+        elif _MAYBE_THOUSANDS.fullmatch(text) and doubtful_mark[text[-4]]:
+            problems[index] = f"'{text}' could be a decimal or a number of thousands"
+        elif abs(value := float(text.replace(",", "."))) >= largest:
+            problems[index] = f"'{text[:40]}' is infinite or too large"
+        else:
+            values[index] = value
+    return values, problems
+
+
+def _why_no_number(text: str) -> str:
+    if not text:
+        return "is blank"
+    if text.lower().lstrip("+-") in ("inf", "infinity", "\u221e"):
+        return f"'{text}' is infinite"
+    return f"{text[:40]!r} is not a number"
+
+
+def parse_numbers(texts: Sequence[str]) -> np.ndarray:
+    """As `read_numbers`, where the first problem is an error."""
+    values, problems = read_numbers(texts)
+    for index, problem in problems.items():
+        raise BadCellError(index, problem)
     return values

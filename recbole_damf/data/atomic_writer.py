@@ -1,0 +1,69 @@
+"""Writes a frame as one of RecBole's atomic files."""
+
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_ROWS_PER_WRITE = 100_000
+_NEEDS_QUOTES = re.compile(r'["\t\r\n]|^\s|\s$')
+# Within these sizes Arrow spells a number as NumPy does, and many times faster.
+_SMALLEST_PLAIN = 1e-3
+_LARGEST_PLAIN = {"float32": 1e6, "float64": 1e10}
+
+
+def write_atomic_file(path: Path, frame: pd.DataFrame, on_rows: Callable[[int], object]) -> None:
+    """Floats become `float` fields, tuples `token_seq` and text `token`. `on_rows` hears of the progress."""
+    kinds = {name: _kind(column) for name, column in frame.items()}
+    spellers = [_speller(frame[name], kind) for name, kind in kinds.items()]
+    with path.open("wb") as file:
+        file.write("\t".join(f"{name}:{kind}" for name, kind in kinds.items()).encode())
+        for start in range(0, len(frame), _ROWS_PER_WRITE):
+            block = slice(start, start + _ROWS_PER_WRITE)
+            lines = pc.binary_join_element_wise(*(spell(block) for spell in spellers), "\t")
+            joined = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
+            file.write(b"\n")
+            file.write(joined[0].as_buffer())
+            on_rows(len(lines))
+        file.write(b"\n")
+
+
+def _kind(column: pd.Series) -> str:
+    if column.dtype.kind == "f":
+        return "float"
+    return "token_seq" if len(column) and isinstance(column.iloc[0], tuple) else "token"
+
+
+def _speller(column: pd.Series, kind: str) -> Callable[[slice], pa.Array]:
+    """A function that gives the text of a block of the column's rows."""
+    if kind == "float":
+        return lambda block: _numbers(column.to_numpy()[block])
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        tokens, codes = _tokens(column.cat.categories.tolist()), column.cat.codes.to_numpy()
+        return lambda block: tokens.take(codes[block])
+    cells = _tokens(map(" ".join, column) if kind == "token_seq" else column)
+    return lambda block: cells[block]
+
+
+def _tokens(texts: Iterable[str]) -> pa.Array:
+    def quoted(text: str) -> str:
+        return text if text.isalnum() or not _NEEDS_QUOTES.search(text) else '"' + text.replace('"', '""') + '"'
+
+    return pa.array([quoted(text) for text in texts], pa.string())
+
+
+def _numbers(values: np.ndarray) -> pa.Array:
+    """The shortest text that reads back as the same number. A missing one is left blank."""
+    sizes = np.abs(values)
+    if (sizes < 1e15).all() and (values == np.rint(values)).all():
+        return pa.array(values.astype(np.int64)).cast(pa.string())
+    coded = pa.array(values).dictionary_encode()
+    distinct = coded.dictionary.to_numpy()
+    unusual = ~((np.abs(distinct) >= _SMALLEST_PLAIN) & (np.abs(distinct) < _LARGEST_PLAIN[values.dtype.name]))
+    spelled = ["" if text == "nan" else text.removesuffix(".0") for text in distinct[unusual].astype(str).tolist()]
+    texts = pc.replace_with_mask(coded.dictionary.cast(pa.string()), pa.array(unusual), pa.array(spelled, pa.string()))
+    return texts.take(coded.indices)

@@ -1,0 +1,109 @@
+"""What a sample of a column's cells looks like. One odd cell does not change the verdict."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from recbole_damf.data.tables.numbers import is_number, read_numbers
+
+# How people and programs write that a cell has no value.
+NO_VALUE = frozenset(
+    {"", "-", "--", "\u2013", "\u2014", "?", "??", ".", "\\n", "#n/a"}
+    | {"n/a", "n.a.", "na", "nan", "null", "none", "unknown"}
+)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"((19|20)\d\d([-/.])\d\d?\3\d\d?"
+    r"|\d\d?([-/.])\d\d?\4(19|20)?\d\d"
+    r"|\d\d? \d\d?, (19|20)\d\d"
+    rf"|([a-z]+,? )?{_MONTH} \d\d?,? (\d\d:.* )?(19|20)\d\d"
+    rf"|([a-z]+,? )?\d\d?[- ]{_MONTH}[- ](19|20)?\d\d"
+    r")([ T,].*)?",
+    re.IGNORECASE,
+)
+# Seconds since 1970, from 1990 to 2040.
+_EPOCH_RANGE = (6.3e8, 2.2e9)
+_MOST = 0.9
+_WIDEST_SCALE = 100
+
+
+def has_no_value(cell: str) -> bool:
+    return cell.strip().casefold() in NO_VALUE
+
+
+def mostly(cells: Sequence[str], test: Callable[[str], object]) -> bool:
+    """Whether the test holds for nearly all cells that have a value."""
+    filled = [cell for cell in cells if not has_no_value(cell)]
+    return bool(filled) and sum(bool(test(cell)) for cell in filled) >= _MOST * len(filled)
+
+
+def numbers_in(cells: Sequence[str]) -> np.ndarray:
+    values, _ = read_numbers(cells, largest=np.inf)
+    return values[~np.isnan(values)]
+
+
+def like_dates(cells: Sequence[str]) -> bool:
+    return mostly(cells, _DATE.fullmatch)
+
+
+def units_per_second(values: np.ndarray) -> float | None:
+    """1 for Unix times in seconds, 1000 for milliseconds, and so on. None for other numbers."""
+    for units in (1.0, 1e3, 1e6, 1e9):
+        within = (values > _EPOCH_RANGE[0] * units) & (values < _EPOCH_RANGE[1] * units)
+        if len(values) and within.mean() >= _MOST:
+            return units
+    return None
+
+
+def like_day_numbers(values: np.ndarray) -> bool:
+    """Dates written as 20240131."""
+    if not len(values) or values.min() < 19_000_101 or values.max() > 21_000_101:
+        return False
+    month, day = values // 100 % 100, values % 100
+    return bool(((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
+
+
+def like_times(cells: Sequence[str]) -> bool:
+    if not mostly(cells, is_number):
+        return like_dates(cells)
+    values = numbers_in(cells)
+    return units_per_second(values) is not None or like_day_numbers(values)
+
+
+def like_ratings(cells: Sequence[str]) -> bool:
+    """Mostly filled, with small numbers that differ."""
+    values = numbers_in(cells)
+    if 2 * len(values) <= len(cells) or not mostly(cells, is_number):
+        return False
+    return len(np.unique(values)) > 1 and np.quantile(np.abs(values), _MOST) <= _WIDEST_SCALE
+
+
+def like_stars(cells: Sequence[str]) -> bool:
+    """Whole or half stars, up to ten."""
+    values = numbers_in(cells)
+    return like_ratings(cells) and bool(np.abs(values).max() <= 10 and not (2 * values % 1).any())
+
+
+def like_free_text(cells: Sequence[str]) -> bool:
+    """Sentences that seldom repeat. Titles are shorter, or come back with each of their ratings."""
+    filled = [cell for cell in cells if cell]
+    if not filled or len(set(filled)) < 0.8 * len(filled):
+        return False
+    return float(np.mean([len(cell.split()) for cell in filled])) >= 8
+
+
+def is_fixed_by(keys: np.ndarray, values: np.ndarray) -> bool:
+    """Whether rows with the same key have the same value, beyond what chance explains.
+
+    `keys` are codes from 0. An item's average is fixed by the item; its ratings are not.
+    """
+    one_of_key = np.empty(int(keys.max(initial=0)) + 1, values.dtype)
+    one_of_key[keys] = values
+    repeats = len(keys) - np.count_nonzero(np.bincount(keys))
+    differing = np.count_nonzero(one_of_key[keys] != values)
+    if repeats < 5 or differing > 0.02 * repeats:
+        return False
+    shares = np.unique(values, return_counts=True)[1] / len(values)
+    expected_to_differ = repeats * (1 - (shares**2).sum())
+    return bool(expected_to_differ >= max(4, 10 * differing))

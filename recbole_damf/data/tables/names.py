@@ -1,0 +1,108 @@
+"""What the name of a column says about its content."""
+
+import re
+
+_USERS = "user customer reviewer member rater person account client visitor profile reader viewer respondent"
+_ITEMS = "item movie film product song track book article business game anime joke recipe coat content"
+_RARER_ITEMS = "artist album place app beer wine hotel restaurant venue video show course news"
+# For each role, the names that settle the matter, then those that serve if there is no better.
+_TIERS: dict[str, tuple[set[str], ...]] = {
+    "user": ({"uid", *(f"{word}id" for word in _USERS.split())}, {"username", "users", "u", *_USERS.split()}),
+    "item": (
+        {"iid", "isbn", "asin", "sku", *(f"{word}id" for word in _ITEMS.split())},
+        {"title", "items", "itemname", "i", *_ITEMS.split()},
+        {f"{word}id" for word in _RARER_ITEMS.split()},
+    ),
+    "rating": (
+        {"rating", "ratings"},
+        {"score", "stars", "star", "starrating", "overall", "grade", "bookrating"},
+        {"value", "vote", "r"},
+    ),
+    "propensity": ({"propensity"}, {"pscore", "propensityscore"}),
+    "time": ({"timestamp", "ts"},),
+}
+_RATING_WORDS = {"rating", "ratings", "score", "stars", "overall"}
+_SUMMARY_WORDS = {"avg", "average", "mean", "count", "counts", "num", "number", "n", "total", "id", "propensity"}
+_TIME_WORDS = {"timestamp", "time", "date", "datetime", "day", "tstamp", "created", "at", "when"}
+_OTHER_TIME_WORDS = {"release", "released", "published", "publication", "birth", "joined", "duration", "aired"}
+# An id of one of these is neither a user nor an item.
+_RECORD_WORDS = {"review", "rating", "row", "order", "transaction", "session", "event", "record", "category", "genre"}
+_REMARK_WORDS = {"review", "text", "comment", "comments", "summary", "description", "price", "year", "month", "index"}
+
+
+def simple(name: str) -> str:
+    """A name without its case, its punctuation and RecBole's type."""
+    return re.sub(r"[\W_]", "", _untyped(name).casefold())
+
+
+def _untyped(name: str) -> str:
+    return re.sub(r":(token|float)(_seq)?$", "", name.strip(), flags=re.IGNORECASE)
+
+
+def words(name: str) -> list[str]:
+    """`unixReviewTime` and `unix_review_time` are the same three words."""
+    spaced = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", " ", _untyped(name))
+    return re.findall(r"[^\W_]+", spaced.casefold())
+
+
+def tiers_named(header: list[str], role: str) -> list[list[int]]:
+    """The columns whose names fit a role, in groups from the best fit to the least."""
+    names = [simple(cell) for cell in header]
+    tiers = [[column for column, name in enumerate(names) if name in tier] for tier in _TIERS[role]]
+    if role in ("rating", "time"):
+        fits = _names_a_rating if role == "rating" else names_a_time
+        taken = {column for tier in tiers for column in tier}
+        tiers.append([column for column, cell in enumerate(header) if fits(cell) and column not in taken])
+    return [tier for tier in tiers if tier]
+
+
+def best_named(header: list[str], role: str) -> list[int]:
+    return next(iter(tiers_named(header, role)), [])
+
+
+def _names_a_rating(name: str) -> bool:
+    found = words(name)
+    # A title such as "Ratings export" is no column name, so the telling word must end the name.
+    ends_so = 0 < len(found) <= 3 and (found[-1] in _RATING_WORDS or found[-1].endswith("rating"))
+    starts_so = len(found) == 2 and found[0] == "rating" and found[1] in ("val", "value")
+    return (ends_so or starts_so) and not _SUMMARY_WORDS & set(found)
+
+
+def names_an_average(name: str) -> bool:
+    found = set(words(name))
+    return bool(found & _RATING_WORDS) and not found & (_SUMMARY_WORDS - {"avg", "average", "mean"})
+
+
+def names_a_time(name: str) -> bool:
+    found = set(words(name))
+    return bool(found & _TIME_WORDS) and not found & _OTHER_TIME_WORDS
+
+
+def names_an_id(name: str) -> bool:
+    return words(name)[-1:] == ["id"]
+
+
+def names_no_party(name: str) -> bool:
+    """Whether a column so named can be neither the user nor the item."""
+    found = words(name)
+    if names_an_id(name):
+        return len(found) > 1 and found[-2] in _RECORD_WORDS
+    return bool(found) and (found[-1] in _REMARK_WORDS or found[0] == "unnamed" or names_a_time(name))
+
+
+def title_columns(header: list[str]) -> list[int]:
+    """The columns that may hold an item's title, the likeliest first."""
+    of_an_item = {*_ITEMS.split(), *_RARER_ITEMS.split()}
+
+    def rank(name: str) -> int | None:
+        plain = simple(name)
+        fits = [
+            plain == "title",
+            plain.removesuffix("title").removesuffix("name") in of_an_item and plain not in of_an_item,
+            plain == "name",
+            plain.endswith("title"),
+        ]
+        return fits.index(True) if any(fits) else None
+
+    ranked = [(place, column) for column, name in enumerate(header) if (place := rank(name)) is not None]
+    return [column for _, column in sorted(ranked)]
