@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 from torch import Tensor
 from torchmetrics import Metric
 
+from recbole_damf.data.ratings import Ratings
 from recbole_damf.metrics.evaluators import MAE, MSE, RMSE, GradedNDCG, GradedRecall
 
 # `weighted_mse` weights by inverse propensity where a method has propensities; it is for validation.
@@ -12,6 +14,11 @@ ERRORS: dict[str, type[Metric]] = {"mse": MSE, "rmse": RMSE, "mae": MAE, "weight
 RANKINGS = {"graded_ndcg": GradedNDCG, "graded_recall": GradedRecall}
 DEFAULT_METRICS = ("mse", "rmse", "mae", "graded_ndcg", "graded_recall")
 DEFAULT_TOPK = (5,)
+
+# These see how a user's items are ordered.
+_OF_ORDER = ("graded_ndcg", "binary_ndcg", "auc")
+# These see only which of a user's items are among the first k.
+_OF_FIRST_K = ("graded_recall", "binary_recall", "binary_f1")
 
 _BY_SPELLING = {name.replace("_", ""): name for name in (*ERRORS, *RANKINGS)}
 
@@ -28,6 +35,37 @@ def is_ours(key: str) -> bool:
 
 def result_keys(names: Iterable[str] = DEFAULT_METRICS, topk: Sequence[int] = DEFAULT_TOPK) -> list[str]:
     return [key for name in names for key in ([name] if name in ERRORS else [f"{name}@{k}" for k in topk])]
+
+
+def uninformative_keys(ratings: Ratings, keys: Iterable[str]) -> dict[str, str]:
+    """The metrics that are the same for every model on these ratings, each with the reason.
+
+    Args:
+        ratings: What the metrics would be measured on. For binary metrics, give the 0/1 labels.
+        keys: Result keys, such as `graded_ndcg@5`. Those that are not ours are passed over.
+    """
+    _, first_rows, users = np.unique(ratings.users, return_index=True, return_inverse=True)
+    sizes = np.bincount(users)
+    differs_from_first = ratings.values != ratings.values[first_rows][users]
+    # A user who rates everything alike is served equally well by any order.
+    sizes_that_count = sizes[np.unique(users[differs_from_first])]
+
+    reasons = {}
+    for key in keys:
+        name, _, k = key.partition("@")
+        if name == "pooled_auc" and len(np.unique(ratings.values)) < 2:
+            reasons[key] = "all ratings are equal"
+        if name not in _OF_ORDER + _OF_FIRST_K:
+            continue
+        if not (sizes > 1).any():
+            reasons[key] = "no user has more than one item to rank"
+        elif not len(sizes_that_count):
+            reasons[key] = "no user has two different ratings"
+        elif name in _OF_FIRST_K and sizes.max() <= int(k):
+            reasons[key] = f"no user has more than {k} items to rank"
+        elif name in _OF_FIRST_K and sizes_that_count.max() <= int(k):
+            reasons[key] = f"no user with more than {k} items has two different ratings"
+    return reasons
 
 
 def measure(

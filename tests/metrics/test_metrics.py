@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy.stats import bootstrap
 from sklearn import metrics as sklearn
 
-from recbole_damf import MAE, MSE, RMSE, GradedNDCG, GradedRecall
+from recbole_damf import MAE, MSE, RMSE, GradedNDCG, GradedRecall, Ratings
 from recbole_damf.metrics.by_user import ByUser, paired_intervals
+from recbole_damf.metrics.catalogue import measure, uninformative_keys
 from recbole_damf.metrics.per_user import Ranking
 
 # Few distinct scores make many ties.
@@ -75,3 +76,12 @@ def test_paired_intervals_agree_with_scipy():
     expected = bootstrap([first - second], np.mean, method="percentile", random_state=0).confidence_interval
     (found,) = paired_intervals([(ByUser(first, np.ones(300)), ByUser(second, np.ones(300)))])
     assert found == pytest.approx(tuple(expected), abs=0.003)
+
+
+@given(st.lists(st.lists(st.integers(1, 2), min_size=1, max_size=4), min_size=1, max_size=3))
+def test_a_metric_is_uninformative_just_where_the_best_and_the_worst_order_tie(users):
+    ids, ratings, _ = columns([[(rating, 0) for rating in rated] for rated in users])
+    keys = ["mse", "graded_ndcg@2", "graded_recall@1", "graded_recall@3"]
+    best, worst = ({key: measure(key, ids, ratings, each, each) for key in keys} for each in (ratings, -ratings))
+    tied = [key for key in keys if best[key] == pytest.approx(worst[key])]
+    assert list(uninformative_keys(Ratings(ids, ids, ratings), [*keys, "recall@10"])) == tied
