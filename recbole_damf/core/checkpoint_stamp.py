@@ -7,7 +7,10 @@ from recbole_damf.errors import DataError, SettingsError, check_format_version
 KEY = "recbole_damf"
 FORMAT_VERSION = 2
 # These do not change the path that training takes.
-_FREE_TO_CHANGE = {"epochs", "log_step", "eval_step", "stopping_step", "calibrate", "clip_predictions", "tuned_on_mcar"}
+_FREE_TO_CHANGE = {
+    *("epochs", "log_step", "eval_step", "stopping_step"),
+    *("calibrate", "uniform_mean", "clip_predictions", "refit", "tuned_on_mcar"),
+}
 
 
 def stamp(checkpoint: dict[str, Any], model: str, data_fingerprint: str, steps_done: int) -> None:

@@ -73,6 +73,7 @@ class Settings(Validated):
     uniform_mean: float | None = Field(
         None, description="The mean rating of random items, if you know it. Predictions are shifted to this mean."
     )
+    refit: bool = Field(False, description="Score as usual, and then save a model trained on the whole log.")
     clip_grad_norm: dict[Literal["max_norm", "norm_type"], Annotated[float, Field(gt=0)]] | None = Field(
         None, description="As in RecBole, such as `{max_norm: 5}`. Applied to each optimizer's gradients."
     )

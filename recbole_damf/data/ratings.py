@@ -68,6 +68,8 @@ class TrainingData:
     mcar: Ratings | None = None
     user_features: Sequence[Feature] = ()
     item_features: Sequence[Feature] = ()
+    # The share of the log's rows that are in `train`. Unset: the log is `train` and `valid`.
+    train_share: float | None = None
 
     def __post_init__(self) -> None:
         if not len(self.train):

@@ -55,8 +55,8 @@ def naive_bayes(data: TrainingData) -> Estimate:
 
 
 def by_column(data: TrainingData) -> Estimate:
-    """The data's own propensities, which describe the log before validation ratings were held out."""
-    kept = len(data.train) / (len(data.train) + len(data.valid or ()))
+    """The data's own propensities, which describe the log before any ratings were held out."""
+    kept = data.train_share or len(data.train) / (len(data.train) + len(data.valid or ()))
 
     def read(ratings: Ratings) -> np.ndarray:
         if ratings.propensities is None:

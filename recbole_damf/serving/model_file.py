@@ -36,6 +36,8 @@ class ModelFile:
     config: dict[str, Any]
     # The weights as RecBole's model holds them, from which training can go on.
     state_dict: dict[str, Tensor]
+    # Whether it was trained on the whole log, the parts that were held out for scoring included.
+    refitted: bool = False
 
     @classmethod
     def of(cls, model: str, fitted: Any, study: Study, config: dict[str, Any]) -> Self:
@@ -69,6 +71,7 @@ class ModelFile:
             "rated_items": torch.from_numpy(self.rated.indices),
             "config": self.config,
             "state_dict": self.state_dict,
+            "refitted": self.refitted,
         }
         torch_files.save(content, path)
 
@@ -98,7 +101,15 @@ class ModelFile:
             described = str(content["model"]), dict(content["settings"]), content["beta_rule"]
             state = content["state_dict"] if content["format_version"] > 1 else _weights_of(predictor, rated)
             return cls(
-                *described, bool(content["uses_mcar"]), predictor, users, items, rated, dict(content["config"]), state
+                *described,
+                bool(content["uses_mcar"]),
+                predictor,
+                users,
+                items,
+                rated,
+                dict(content["config"]),
+                state,
+                bool(content.get("refitted")),
             )
         except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
             raise DataError(f"{path} is incomplete or damaged. Copy it again, or train anew.") from error

@@ -32,6 +32,11 @@ class Shift:
         return self.by_item + self.by_taste
 
     @property
+    def within_chance(self) -> bool:
+        """Whether the 95% interval of the visible shift holds 0."""
+        return abs(self.visible) <= 1.96 * self.standard_error
+
+    @property
     def correction(self) -> float:
         """How far predictions should move, as a root mean square; positive is down.
 
@@ -39,6 +44,8 @@ class Shift:
         from items buys a move of limited cost. Evidence from taste has no such innocent reading, and what
         it hides grows with the variance that MF leaves unexplained.
         """
+        if self.within_chance:
+            return 0.0
         limit = ITEM_LIMIT * self.valid_rmse
         from_items = min(max(ITEM_GAIN * self.by_item, -limit), limit)
         return from_items + TASTE_GAIN * self.by_taste * (self.valid_rmse / self.star) ** 2
