@@ -1,4 +1,4 @@
-"""`demo`, `diagnose`, `tune` and `leaderboard`."""
+"""`demo`, `diagnose`, `survey`, `tune` and `leaderboard`."""
 
 import sys
 from contextlib import redirect_stdout
@@ -17,8 +17,8 @@ _WITH_SETTINGS: dict[str, Any] = {
 
 @click.command()
 def demo() -> None:
-    """Compare all the models on a small simulated study."""
-    click.echo("Training every model on a simulated study...", err=True)
+    """Compare the main models on a small simulated study."""
+    click.echo("Training the main models on a simulated study...", err=True)
     from recbole_damf.experiments.demo import demo
 
     click.echo(demo())
@@ -28,11 +28,31 @@ def demo() -> None:
 @flags.flag("dataset", "-d", required=True, help="Name of a dataset in --data_path (default: the folder `dataset`).")
 @flags.flag("out", help="The picture's file.  [default: diagnosis-DATASET.png]")
 def diagnose(dataset: str, out: str | None) -> None:
-    """Say how biased a log looks, and what to run next."""
+    """Say what to run on a log, and how biased it looks."""
     settings = flags.free_settings()
     from recbole_damf.experiments.diagnosis import diagnose
 
     click.echo(diagnose(dataset, out, **settings))
+
+
+@click.command(**_WITH_SETTINGS)
+@flags.flag("dataset", "-d", required=True, help="Name of a dataset in --data_path (default: the folder `dataset`).")
+@flags.flag("n", "-n", type=int, help="Number of pairs.  [default: 100]")
+@flags.flag("seed", type=int, help="Seed of the draw.  [default: 0]")
+@flags.flag("out", help="A new CSV file.  [default: standard output]")
+def survey(dataset: str, **options: Any) -> None:
+    """Draw random pairs for your users to rate.
+
+    Fill in the rating column, and give the file to `calibrate`.
+    """
+    settings = flags.free_settings()
+    with redirect_stdout(sys.stderr):
+        from recbole_damf.experiments.survey import survey
+
+        drawn = survey(dataset, **flags.given(options), **settings)
+    if drawn.file is None:
+        click.echo(drawn.to_csv(), nl=False)
+    click.echo(drawn, err=True)
 
 
 @click.command(**_WITH_SETTINGS)
@@ -69,10 +89,10 @@ def tune(config_files: tuple[str, ...], **options: Any) -> None:
     "-m",
     multiple=True,
     metavar="A,B",
-    help="Entries such as MF,DAMF:beta=auto,BPR. Default: all of our methods.",
+    help="Entries such as MF,DAMF:beta=auto,BPR. Default: our main methods, or all under --protocol=binary.",
 )
 @flags.flag("topk", metavar="K,K", help="Cut-offs of the ranking metrics.  [default: 5]")
-@flags.flags_of(LeaderboardOptions, ["seeds", "out", "threshold", "curves", "tune"])
+@flags.flags_of(LeaderboardOptions, ["protocol", "seeds", "splits", "out", "threshold", "curves", "tune"])
 @flags.flags_of(TuningOptions, without=["search"])
 def leaderboard(models: tuple[str, ...], topk: str | None, **options: Any) -> None:
     """Compare models over seeds, and write tables and a page.

@@ -14,8 +14,22 @@ from recbole_damf.errors import SettingsError
 from recbole_damf.experiments.options import Range, TuningOptions
 from recbole_damf.methods.registry import METHODS, find
 
+Spec = str | dict[str, Any]
+
 REFERENCE = "MF"
-_SHARED_WITH_STOCK = ("epochs", "embedding_size", "learning_rate", "train_batch_size", "eval_step", "stopping_step")
+# With these, the default board on stars would be too long to read.
+_ONLY_ON_BINARY_BOARD = ("SNIPS", "MRDR", "DR_MSE", "StableDR", "TDR", "AS_IPS", "CVIB", "AutoDebias")
+_SHOWN_WITH_FEATURES = ("BayesMF", "DAMF")
+_BINARY_DEFAULTS = {"loss": "logistic", "propensity": "logistic"}
+_SHARED_WITH_STOCK = (
+    "epochs",
+    "embedding_size",
+    "learning_rate",
+    "train_batch_size",
+    "eval_step",
+    "stopping_step",
+    "use_gpu",
+)
 
 logger = logging.getLogger(__name__)
 
@@ -37,22 +51,47 @@ class Entry:
         return self.method.Settings(**self.values)
 
     @property
-    def uses_mcar(self) -> bool:
-        return self.method is not None and self.settings.uses_mcar
+    def uses(self) -> frozenset[str]:
+        """What the entry uses beside the log: any of `mcar`, `features` and `outside_knowledge`."""
+        if self.method is None:
+            return frozenset()
+        settings = self.settings
+        marks = {
+            "mcar": settings.uses_mcar,
+            "features": settings.features,
+            "outside_knowledge": settings.uses_outside_knowledge,
+        }
+        return frozenset(mark for mark, applies in marks.items() if applies)
 
     def with_values(self, values: Mapping[str, Any]) -> "Entry":
         return replace(self, values={**self.values, **values})
 
 
 def make_entries(
-    models: Sequence[str | dict[str, Any]] | None, shared: Mapping[str, Any], has_mcar: bool
+    models: Sequence[Spec] | None,
+    shared: Mapping[str, Any],
+    has_mcar: bool,
+    has_features: bool = False,
+    is_binary: bool = False,
 ) -> list[Entry]:
-    """The reference, from which differences are taken, comes first."""
-    entries = [_entry(spec, shared) for spec in (_default_specs() if models is None else models)]
+    """The entries, with the reference first. Differences are taken from it.
+
+    Args:
+        models: What the user entered, or None for the default board.
+        shared: Settings for every model that has them.
+        has_mcar: Whether the default board can have rows that use the MCAR sample.
+        has_features: Whether it can have rows that use features.
+        is_binary: Whether the models will train on 0/1 labels.
+    """
+    defaults = _BINARY_DEFAULTS if is_binary else {}
+    specs = _default_specs(is_binary, has_features and "features" not in shared) if models is None else models
+    entries = [_entry(spec, shared, defaults) for spec in specs]
     if models is None and not has_mcar:
-        entries = [entry for entry in entries if not entry.uses_mcar]
-    plain = (entry for entry in entries if entry.model == REFERENCE and not entry.uses_mcar)
-    reference = next(plain, None) or _entry(REFERENCE, shared)
+        entries = [entry for entry in entries if "mcar" not in entry.uses]
+
+    plainest = _entry(REFERENCE, shared, defaults)
+    as_plain = (entry for entry in entries if entry.model == REFERENCE and entry.uses <= plainest.uses)
+    reference = next(as_plain, plainest)
     entries = [reference, *(entry for entry in entries if entry is not reference)]
     for name, count in Counter(entry.name for entry in entries).items():
         if count > 1:
@@ -60,53 +99,72 @@ def make_entries(
     return entries
 
 
-def _default_specs() -> list[dict[str, Any]]:
-    """Each method, and each of its variants that differs in kind."""
-    specs: list[dict[str, Any]] = []
+def _default_specs(is_binary: bool, with_features: bool) -> list[Spec]:
+    """On labels, every method once. On stars, fewer methods, each with its variants that differ in kind."""
+    specs: list[Spec] = []
     for name, method in METHODS.items():
-        specs.append({"model": name})
-        if "propensity" in method.Settings.model_fields:
-            specs.append({"model": name, "propensity": "naive_bayes"})
-        elif not method.Settings().uses_mcar:
-            specs.append({"model": name, "calibrate": True})
-        if method.Settings.chooses_beta():
-            specs.append({"model": name, "beta": "auto"})
+        if is_binary:
+            specs.append({"model": name})
+        elif name not in _ONLY_ON_BINARY_BOARD:
+            specs += [{"model": name, **variant} for variant in _variants(method)]
+        if with_features and name in _SHOWN_WITH_FEATURES:
+            specs.append({"model": name, "features": True})
     return specs
 
 
-def _entry(spec: str | dict[str, Any], shared: Mapping[str, Any]) -> Entry:
+def _variants(method: type[Method]) -> list[dict[str, Any]]:
+    variants: list[dict[str, Any]] = [{}]
+    if "propensity" in method.Settings.model_fields:
+        variants.append({"propensity": "naive_bayes"})
+    elif not method.Settings().uses_mcar:
+        variants.append({"calibrate": True})
+    if method.Settings.chooses_beta():
+        variants.append({"beta": "auto"})
+    return variants
+
+
+def _entry(spec: Spec, shared: Mapping[str, Any], defaults: Mapping[str, Any]) -> Entry:
+    """The entry's own settings win over shared ones, those over its file, and that over the protocol's defaults."""
     direct = _parse(spec) if isinstance(spec, str) else dict(spec)
     from_file = read_configs(direct.pop("config", ()))
-    model, name = direct.pop("model", from_file.get("model")), direct.pop("name", None)
+    model = direct.pop("model", from_file.get("model"))
+    name = direct.pop("name", None)
+    search = TuningOptions(search=direct.pop("search", {})).search
     if model is None:
         raise SettingsError(f"The entry {spec} names no `model`.")
-    search = TuningOptions(search=direct.pop("search", {})).search
-    method = find(str(model))
-    model = method.name if method else str(model)
-    from_file = {key: value for key, value in from_file.items() if key not in ("model", "dataset", "data_path")}
-    if method:
-        fields = method.Settings.model_fields
-        if unused := [key for key in from_file if key not in fields]:
-            logger.warning("A leaderboard entry has no use for: %s.", ", ".join(unused))
-        from_file = {key: value for key, value in from_file.items() if key in fields}
-    else:
-        check_general_recommender(model)
-    taken = {key: value for key, value in shared.items() if key in (fields if method else _SHARED_WITH_STOCK)}
     if "seed" in direct:
         raise SettingsError(f"The entry {spec} has a `seed`. All entries share theirs: set it on the leaderboard.")
-    values = nest_dotted_keys(from_file | taken | direct)
-    if method:
+
+    from_file = {key: value for key, value in from_file.items() if key not in ("model", "dataset", "data_path")}
+    method = find(str(model))
+    if method is None:
+        check_general_recommender(str(model))
+        taken = _only(shared, _SHARED_WITH_STOCK)
+        values = nest_dotted_keys(from_file | taken | direct)
+    else:
+        model, fields = method.name, list(method.Settings.model_fields)
+        if unused := [key for key in from_file if key not in fields]:
+            logger.warning("A leaderboard entry has no use for: %s.", ", ".join(unused))
+        taken = _only(shared, fields)
+        values = nest_dotted_keys(_only({**defaults, **from_file}, fields) | taken | direct)
         method.Settings(**values)
+
     described = ", ".join(key if value is True else f"{key}={value}" for key, value in direct.items())
     name = name or (f"{model} ({described})" if described else model)
-    return Entry(str(name), model, method, values, frozenset(taken | direct), search)
+    return Entry(str(name), str(model), method, values, frozenset(taken | direct), search)
+
+
+def _only(values: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key in keys}
 
 
 def _parse(spec: str) -> dict[str, Any]:
     """`DAMF:beta=auto:calibrate=true`"""
     model, *pairs = spec.strip().split(":")
+    values = {"model": model}
     for pair in pairs:
-        if "=" not in pair:
+        key, equals, value = pair.partition("=")
+        if not equals:
             raise SettingsError(f"Cannot read the entry '{spec}'. Write it as MODEL or MODEL:setting=value.")
-    parted = (pair.partition("=") for pair in pairs)
-    return {"model": model, **{key: parse_value(key, value) for key, _, value in parted}}
+        values[key] = parse_value(key, value)
+    return values

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -16,8 +17,10 @@ from recbole_damf.data.ratings import Study
 from recbole_damf.errors import DataError, TrainingError
 from recbole_damf.experiments.entries import Entry
 from recbole_damf.serving import torch_files
+from recbole_damf.serving.baselines import fit_biases
 from recbole_damf.training.fit import fit
 from recbole_damf.training.fitting import Run
+from recbole_damf.training.ranks import from_main
 
 FORMAT_VERSION = 1
 
@@ -34,65 +37,94 @@ class Outcome(TypedDict):
 
 
 class Store:
-    """Results by the identity of all that they depend on. With no folder it keeps nothing."""
+    """Results by the identity of all that they depend on. With no folder it keeps nothing.
+
+    Only the first rank touches the folder, so all ranks agree on what is left to do, even with no shared disk.
+    """
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder
 
-    def path(self, key: str) -> Path | None:
-        return self._folder and self._folder / f"{key[:24]}.pt"
-
     def read(self, key: str) -> Any:
         """None if the result is missing or unreadable, and has to be computed."""
-        if (path := self.path(key)) and path.exists():
-            with suppress(DataError):
-                stored = torch_files.load(path, "run")
-                if isinstance(stored, dict) and stored.get("format_version") == FORMAT_VERSION:
-                    return stored.get("result")
-            logger.warning("%s cannot be read, so that run is repeated.", path)
-        return None
+        return from_main(partial(self._read, key))
 
     def write(self, key: str, result: Any) -> None:
-        if path := self.path(key):
-            torch_files.save({"format_version": FORMAT_VERSION, "result": result}, path)
+        path = self._path(key)
+        if path is not None:
+            # The other ranks wait here, so that they hear of a full disk and do not start the next fit alone.
+            from_main(partial(torch_files.save, {"format_version": FORMAT_VERSION, "result": result}, path))
 
     def get(self, key: str, compute: Callable[[], Any]) -> Any:
-        if (result := self.read(key)) is None:
-            self.write(key, result := compute())
+        """The stored result, or else that of `compute`, which the first rank runs alone."""
+        result = self.read(key)
+        if result is None:
+            result = from_main(compute)
+            self.write(key, result)
         return result
 
+    def _path(self, key: str) -> Path | None:
+        return None if self._folder is None else self._folder / f"{key[:24]}.pt"
 
-def run_entry(entry: Entry, study: Study, lightning: Mapping[str, Any]) -> Outcome:
+    def _read(self, key: str) -> Any:
+        path = self._path(key)
+        if path is None or not path.exists():
+            return None
+        with suppress(DataError):
+            stored = torch_files.load(path, "run")
+            if isinstance(stored, dict) and stored.get("format_version") == FORMAT_VERSION:
+                return stored.get("result")
+        logger.warning("%s cannot be read, so that run is repeated.", path)
+        return None
+
+
+def run_entry(entry: Entry, study: Study, shared: Mapping[str, Any]) -> Outcome:
     if entry.method is None:
-        test = study.test
-        ranking, seconds = fit_and_score(entry.model, entry.values, study.training, test.users, test.items)
-        if np.isnan(ranking).any():
-            raise TrainingError(f"{entry.model} gave scores that are not numbers.")
-        return Outcome(scores=torch.from_numpy(ranking), predictions=None, settings=entry.values, fit_seconds=seconds)
+        return from_main(partial(_run_stock_model, entry, study))
     start = time.perf_counter()
-    fitted = fit(entry.method, study.training, entry.settings, Run(lightning=lightning))
+    fitted = fit(entry.method, study.training, entry.settings, Run.of(shared))
     seconds = time.perf_counter() - start
     scores = fitted.predictor.score_of(study.test)
-    settings = fitted.settings.model_dump(mode="json") | ({"beta_rule": fitted.beta_rule} if fitted.beta_rule else {})
-    return Outcome(
-        scores=scores, predictions=fitted.predictor.to_rating(scores), settings=settings, fit_seconds=seconds
-    )
+    predictions = fitted.predictor.to_rating(scores)
+    settings = fitted.settings.model_dump(mode="json")
+    if fitted.beta_rule:
+        settings["beta_rule"] = fitted.beta_rule
+    return Outcome(scores=scores.cpu(), predictions=predictions.cpu(), settings=settings, fit_seconds=seconds)
 
 
-def trivial_outcomes(study: Study, seed: int) -> dict[str, tuple[bool, Outcome]]:
-    """By name: whether the row uses the MCAR sample, and its outcome."""
+def _run_stock_model(entry: Entry, study: Study) -> Outcome:
+    test = study.test
+    scores, seconds = fit_and_score(entry.model, entry.values, study.training, test.users, test.items)
+    if np.isnan(scores).any():
+        raise TrainingError(f"{entry.model} gave scores that are not numbers.")
+    return Outcome(scores=torch.from_numpy(scores), predictions=None, settings=entry.values, fit_seconds=seconds)
+
+
+def trivial_outcomes(study: Study) -> dict[str, tuple[frozenset[str], Outcome]]:
+    """The trivial rows that need no seed, by name: what each uses beside the log, and its outcome."""
     data, test = study.training, study.test
-
-    def ranker(scores: np.ndarray) -> Outcome:
-        return Outcome(scores=torch.from_numpy(scores), predictions=None, settings={}, fit_seconds=0.0)
 
     def constant(ratings: np.ndarray) -> Outcome:
         mean = torch.full((len(test),), float(ratings.mean(dtype=np.float64)))
-        return Outcome(scores=mean, predictions=mean, settings={}, fit_seconds=0.0)
+        return _untrained(mean, mean)
 
-    return {
-        "Log mean": (False, constant(data.train.values)),
-        "Popularity": (False, ranker(np.bincount(data.train.items, minlength=data.n_items)[test.items])),
-        "Random order": (False, ranker(np.random.default_rng(seed).random(len(test)))),
-        **({} if data.mcar is None else {"MCAR sample mean": (True, constant(data.mcar.values))}),
+    biases = fit_biases(data)
+    by_biases = biases.score_of(test)
+    popularity = np.bincount(data.train.items, minlength=data.n_items)[test.items]
+    log_only: frozenset[str] = frozenset()
+    outcomes = {
+        "User and item biases": (log_only, _untrained(by_biases, biases.to_rating(by_biases))),
+        "Log mean": (log_only, constant(data.train.values)),
+        "Popularity": (log_only, _untrained(torch.from_numpy(popularity))),
     }
+    if data.mcar is not None:
+        outcomes["MCAR sample mean"] = (frozenset({"mcar"}), constant(data.mcar.values))
+    return outcomes
+
+
+def random_order(study: Study, seed: int) -> Outcome:
+    return _untrained(torch.from_numpy(np.random.default_rng(seed).random(len(study.test))))
+
+
+def _untrained(scores: Tensor, predictions: Tensor | None = None) -> Outcome:
+    return Outcome(scores=scores, predictions=predictions, settings={}, fit_seconds=0.0)

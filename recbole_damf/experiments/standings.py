@@ -1,71 +1,116 @@
-"""From runs to rows: means over seeds, and differences from the reference with their intervals."""
+"""From runs to rows: means over runs, differences from the reference with their intervals, and who leads."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from recbole_damf.data.ratings import Ratings
-from recbole_damf.experiments.options import LeaderboardOptions
 from recbole_damf.experiments.runs import Outcome
-from recbole_damf.metrics.by_user import ByUser, mean_over_runs, measure_by_user, paired_intervals
+from recbole_damf.metrics.by_user import ByUser, paired_intervals
+from recbole_damf.metrics.catalogue import is_error
+
+Row = dict[str, Any]
+# What a row may use beside the log, in the order in which such rows are set further down.
+MARKS = ("outside_knowledge", "mcar", "features")
 
 
 @dataclass
 class Standing:
-    """One row, as its runs come in. `kind` is `method`, `stock` or `trivial`."""
+    """One row, as its runs come in. `kind` is `method`, `stock` or `trivial`, and `uses` holds some of `MARKS`."""
 
     name: str
     kind: str
-    uses_mcar: bool
+    uses: frozenset[str] = frozenset()
     tuned: bool = False
     runs: list[dict[str, Any]] = field(default_factory=list)
-    by_user: list[dict[str, ByUser]] = field(default_factory=list)
+    # Added up over the runs.
+    by_user: dict[str, ByUser] = field(default_factory=dict)
 
-    def add(self, seed: int, outcome: Outcome, test: Ratings, options: LeaderboardOptions) -> None:
-        measured = measure_by_user(test, outcome["scores"], outcome["predictions"], options.topk, options.threshold)
-        self.by_user.append({key: each for key, each in measured.items() if each.value is not None})
-        metrics = {key: each.value for key, each in self.by_user[-1].items()}
-        self._record(seed, "ok", metrics=metrics, fit_seconds=outcome["fit_seconds"], settings=outcome["settings"])
+    def add(self, split: int, seed: int, outcome: Outcome, measured: Mapping[str, ByUser]) -> None:
+        for key, result in measured.items():
+            self.by_user[key] = self.by_user[key] + result if key in self.by_user else result
+        metrics = {key: result.value for key, result in measured.items()}
+        details = {"metrics": metrics, "fit_seconds": outcome["fit_seconds"], "settings": outcome["settings"]}
+        self._record(split, seed, "ok", details)
 
-    def fail(self, seed: int, error: str, settings: dict[str, Any]) -> None:
-        self._record(seed, "failed", error=error, settings=settings)
+    def fail(self, split: int, seed: int, error: str, settings: dict[str, Any]) -> None:
+        self._record(split, seed, "failed", {"error": error, "settings": settings})
 
-    def _record(self, seed: int, status: str, **details: Any) -> None:
-        self.runs.append({"name": self.name, "seed": seed, "uses_mcar": self.uses_mcar, "status": status, **details})
+    def _record(self, split: int, seed: int, status: str, details: dict[str, Any]) -> None:
+        self.runs.append({"name": self.name, "split": split, "seed": seed, **self._marks, "status": status, **details})
+
+    @property
+    def _marks(self) -> dict[str, bool]:
+        return {f"uses_{mark}": mark in self.uses for mark in MARKS}
 
     @property
     def errors(self) -> list[str]:
         return [run["error"] for run in self.runs if run["status"] == "failed"]
 
-    def row(self) -> dict[str, Any]:
-        row = {"name": self.name, "kind": self.kind, "uses_mcar": self.uses_mcar, "tuned": self.tuned}
-        row |= {"status": "ok", "mean": {}, "std": {}, "difference": {}, "fit_seconds": None}
+    def has(self, key: str) -> bool:
+        """A mean over the runs that happened to survive would flatter the model, so one failure voids all."""
+        return key in self.by_user and not self.errors
+
+    def mean(self, key: str) -> float:
+        return float(np.mean([run["metrics"][key] for run in self.runs]))
+
+    def row(self) -> Row:
+        row: Row = {"name": self.name, "kind": self.kind, **self._marks, "tuned": self.tuned, "status": "ok"}
+        row |= {"mean": {}, "std": {}, "difference": {}, "fit_seconds": None}
         if self.errors:
-            # A mean over the seeds that happened to survive would flatter the model.
             error = f"{len(self.errors)} of {len(self.runs)} runs failed: {self.errors[0]}"
             return row | {"status": "failed", "error": error}
-        values = {key: [run["metrics"][key] for run in self.runs] for key in self.by_user[0]}
-        return row | {
-            "mean": {key: float(np.mean(each)) for key, each in values.items()},
-            "std": {key: float(np.std(each, ddof=len(each) > 1)) for key, each in values.items()},
-            "fit_seconds": float(np.mean([run["fit_seconds"] for run in self.runs])),
-        }
+        for key in self.by_user:
+            values = [run["metrics"][key] for run in self.runs]
+            row["mean"][key] = self.mean(key)
+            row["std"][key] = float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
+        return row | {"fit_seconds": float(np.mean([run["fit_seconds"] for run in self.runs]))}
 
 
-def rows_of(standings: Sequence[Standing]) -> list[dict[str, Any]]:
-    """The first standing is the reference. Rows come grouped by their use of the MCAR sample, best first."""
-    rows = [standing.row() for standing in standings]
-    means = [{} if standing.errors else mean_over_runs(standing.by_user) for standing in standings]
-    cells = [(index, key) for index in range(1, len(rows)) for key in means[index] if key in means[0]]
-    intervals = paired_intervals([(means[index][key], means[0][key]) for index, key in cells])
-    for (index, key), (low, high) in zip(cells, intervals, strict=True):
-        difference = rows[index]["mean"][key] - rows[0]["mean"][key]
-        rows[index]["difference"][key] = {"mean": difference, "low": low, "high": high}
-    return sorted(rows, key=_place)
+def _differences(comparisons: Sequence[tuple[Standing, Standing, str]]) -> list[dict[str, float]]:
+    """For each (first, second, metric): first minus second, with its 95% interval."""
+    intervals = paired_intervals([(first.by_user[key], second.by_user[key]) for first, second, key in comparisons])
+    return [
+        {"mean": first.mean(key) - second.mean(key), "low": low, "high": high}
+        for (first, second, key), (low, high) in zip(comparisons, intervals, strict=True)
+    ]
 
 
-def _place(row: dict[str, Any]) -> tuple[Any, ...]:
-    ndcg = next((value for key, value in row["mean"].items() if key.startswith("graded_ndcg")), 0)
-    return (row["uses_mcar"], row["kind"] == "trivial", row["status"] != "ok", row["mean"].get("mse", np.inf), -ndcg)
+def rows_of(standings: Sequence[Standing], headline: Sequence[str]) -> list[Row]:
+    """The first standing is the reference. Rows come grouped by what they use, and best first by `headline`."""
+    reference, *others = standings
+    rows = {standing.name: standing.row() for standing in standings}
+    comparisons = [
+        (standing, reference, key)
+        for standing in others
+        for key in standing.by_user
+        if standing.has(key) and reference.has(key)
+    ]
+    for (standing, _, key), difference in zip(comparisons, _differences(comparisons), strict=True):
+        rows[standing.name]["difference"][key] = difference
+
+    def place(standing: Standing) -> tuple[Any, ...]:
+        group = [mark in standing.uses for mark in MARKS]
+        return group, standing.kind == "trivial", [_badness(standing, key) for key in headline]
+
+    return [rows[standing.name] for standing in sorted(standings, key=place)]
+
+
+def leaders_of(standings: Sequence[Standing], key: str) -> dict[str, Any]:
+    """The best row on this metric and its margin over the next, among rows that use only the log and among all."""
+    ranked = sorted((each for each in standings if each.has(key)), key=lambda each: _badness(each, key))
+    fields = {"log_only": [each for each in ranked if not each.uses], "overall": ranked}
+    leaders = {}
+    for scope, contenders in fields.items():
+        if len(contenders) > 1:
+            first, second = contenders[:2]
+            (margin,) = _differences([(first, second, key)])
+            leaders[scope] = {"metric": key, "name": first.name, "runner_up": second.name, "difference": margin}
+    return leaders
+
+
+def _badness(standing: Standing, key: str) -> float:
+    if not standing.has(key):
+        return np.inf
+    return standing.mean(key) if is_error(key) else -standing.mean(key)

@@ -33,6 +33,11 @@ def is_ours(key: str) -> bool:
     return key.partition("@")[0] in (*ERRORS, *RANKINGS)
 
 
+def is_error(key: str) -> bool:
+    """Whether lower is better."""
+    return key in (*ERRORS, "mse_unseen", "weighted_mae")
+
+
 def result_keys(names: Iterable[str] = DEFAULT_METRICS, topk: Sequence[int] = DEFAULT_TOPK) -> list[str]:
     return [key for name in names for key in ([name] if name in ERRORS else [f"{name}@{k}" for k in topk])]
 

@@ -38,6 +38,9 @@ class Ranking:
     def binary_recall(self, k: int, threshold: float) -> Tensor:
         return self._recall(self._liked(threshold), k)
 
+    def hits(self, k: int, threshold: float) -> Tensor:
+        return self._sum_of_first(self._liked(threshold), k)
+
     def auc(self, threshold: float) -> Tensor:
         liked = self._liked(threshold)
         positives = self._sum(liked)
@@ -56,7 +59,10 @@ class Ranking:
         return self._sum(gains * self._shared(discount)) / self._sum(ideal * discount)
 
     def _recall(self, gains: Tensor, k: int) -> Tensor:
-        return self._sum(gains * self._shared((self._rank <= k).double())) / self._sum(gains)
+        return self._sum_of_first(gains, k) / self._sum(gains)
+
+    def _sum_of_first(self, gains: Tensor, k: int) -> Tensor:
+        return self._sum(gains * self._shared((self._rank <= k).double()))
 
     def _shared(self, credit: Tensor) -> Tensor:
         return (torch.bincount(self._tie, credit) / torch.bincount(self._tie))[self._tie]

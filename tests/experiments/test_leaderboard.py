@@ -13,11 +13,10 @@ import recbole_damf
 from recbole_damf import SettingsError, leaderboard
 from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.experiments.entries import make_entries
-from recbole_damf.methods.registry import METHODS
 from tests.helpers import ROOT
 
 QUICK = {"epochs": 5, "seeds": 2, "curves": False}
-module = import_module("recbole_damf.experiments.leaderboard")
+module = import_module("recbole_damf.experiments.contest")
 
 
 def by_name(board):
@@ -36,10 +35,12 @@ def fits(monkeypatch):
     return names
 
 
-def test_the_default_board_has_every_method_the_trivial_rows_and_every_format(tiny):
+def test_the_default_board_has_the_main_methods_the_trivial_rows_and_every_format(tiny):
     board, study = leaderboard("tiny", epochs=5, seeds=2, threshold=4), recbole_damf.load_dataset("tiny")
     rows = by_name(board)
-    assert {*METHODS, "DAMF (beta=auto)", "Log mean", "MCAR sample mean", "Popularity", "Random order"} <= set(rows)
+    assert {"MF", "DAMF", "DAMF (beta=auto)", "AllRank", "MF_IPS", "MF_DR", "CausE"} <= set(rows)
+    assert {"User and item biases", "Log mean", "MCAR sample mean", "Popularity", "Random order"} <= set(rows)
+    assert sum(row["kind"] == "method" for row in board.rows) <= 15
     marked = [row["uses_mcar"] for row in board.rows]
     assert marked == sorted(marked)
     assert all(row["uses_mcar"] == bool(re.search("CausE|calibrate|bayes|MCAR", name)) for name, row in rows.items())
@@ -62,7 +63,7 @@ def test_the_default_board_has_every_method_the_trivial_rows_and_every_format(ti
     for suffix in ("csv", "md", "tex", "html"):
         assert "simulated" in Path(f"leaderboard/tiny/leaderboard.{suffix}").read_text()
     links = re.findall(r'(?:src|href)="([^"]{0,5})', Path("leaderboard/tiny/leaderboard.html").read_text())
-    assert links == ["data:"] * 5
+    assert links == ["data:", "#prot", *["data:"] * 4]
 
 
 @pytest.mark.parametrize("options", [{}, {"tune": True, "trials": 3}])
@@ -149,4 +150,4 @@ def test_mistakes_are_refused_before_any_fit(study, fits, options, message):
 def test_the_papers_experiments_run(study, file):
     assert len(make_entries(read_configs(f"leaderboard/{file}")["models"], {}, True)) == 13
     board = leaderboard(study, f"leaderboard/{file}", epochs=1, steps_per_epoch=2, seeds=1, trials=2, curves=False)
-    assert [row["status"] for row in board.rows] == ["ok"] * 17
+    assert [row["status"] for row in board.rows] == ["ok"] * 18

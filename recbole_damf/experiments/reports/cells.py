@@ -1,72 +1,138 @@
-"""The words and numbers that all formats of the leaderboard share."""
+"""The tables that all formats of the leaderboard share, as cells of plain text."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+from recbole_damf.metrics.catalogue import is_error
 
 Content = dict[str, Any]
 Row = dict[str, Any]
 MISSING = "-"
 
+_ACRONYMS = ("mse", "rmse", "mae", "auc", "ndcg", "f1")
+_USES = {"uses_mcar": "the MCAR sample", "uses_features": "features", "uses_outside_knowledge": "outside knowledge"}
+
 
 @dataclass(frozen=True)
 class Table:
-    """Plain text cells. The first of each row is its name."""
+    """Rows of cells under their groups' headings. The first cell of each row is its name.
+
+    `best` holds the row's name and the column's number for each score that leads its group.
+    """
 
     header: list[str]
     groups: dict[str, list[list[str]]]
+    best: set[tuple[str, int]] = field(default_factory=set)
 
 
 def label(key: str) -> str:
+    """`binary_ndcg@5` becomes `binary NDCG@5`."""
     name, at, k = key.partition("@")
     words = name.removeprefix("graded_").replace("recall", "Recall").split("_")
-    return " ".join(word if word in ("binary", "Recall") else word.upper() for word in words) + at + k
+    return " ".join(word.upper() if word in _ACRONYMS else word for word in words) + at + k
 
 
 def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
+def is_binary(content: Content) -> bool:
+    return content["protocol"]["protocol"] == "binary"
+
+
 def title(content: Content) -> str:
     dataset = content["dataset"]
-    return printable(dataset["name"]) + (
-        " (simulated)" if dataset["simulated"] and dataset["name"] != "simulated" else ""
-    )
+    text = printable(dataset["name"])
+    if dataset["simulated"] and dataset["name"] != "simulated":
+        text += " (simulated)"
+    return f"{text}, binary protocol" if is_binary(content) else text
+
+
+def heading_of(row: Row) -> str:
+    used = [words for mark, words in _USES.items() if row[mark]]
+    return f"Uses {' and '.join(used)}" if used else "Uses only the log"
 
 
 def groups(content: Content) -> dict[str, list[Row]]:
-    headings = {False: "Uses only the log", True: "Uses the MCAR sample"}
-    grouped = {
-        heading: [row for row in content["rows"] if row["uses_mcar"] == key] for key, heading in headings.items()
-    }
-    return {heading: rows for heading, rows in grouped.items() if rows}
+    grouped: dict[str, list[Row]] = {}
+    for row in content["rows"]:
+        grouped.setdefault(heading_of(row), []).append(row)
+    return grouped
 
 
-def headline_keys(content: Content) -> list[str]:
-    return ["mse", f"graded_ndcg@{content['protocol']['topk'][0]}"]
+def row_named(content: Content, name: str) -> Row:
+    return next(row for row in content["rows"] if row["name"] == name)
 
 
 def metric_families(content: Content) -> list[list[str]]:
-    """The graded protocol's keys, then any binarised ones. Together they would not fit a page."""
-    keys = content["protocol"]["metrics"]
-    return [keys[: keys.index("auc")], keys[keys.index("auc") :]] if "auc" in keys else [keys]
+    """The protocol's own metrics, and then any that `threshold` adds. Together they would not fit a page."""
+    keys, headline = content["protocol"]["metrics"], content["protocol"]["headline"]
+    if not content["dataset"]["test_pairs_in_log"]:
+        # It would only repeat the MSE.
+        keys = [key for key in keys if key != "mse_unseen"]
+    if is_binary(content):
+        return [sorted(keys, key=lambda key: (key != headline[0], is_error(key)))]
+    added = [key for key in keys if key == "auc" or key.startswith("binary_")]
+    own = sorted((key for key in keys if key not in added), key=lambda key: key != headline[0])
+    return [own, added] if added else [own]
 
 
 def table(content: Content, scores: Sequence[str], differences: Sequence[str] = (), seconds: bool = True) -> Table:
-    reference = printable(content["protocol"]["reference"])
+    protocol = content["protocol"]
+    reference = printable(protocol["reference"])
     header = ["Model", *map(label, scores), *(f"{label(key)} vs {reference}" for key in differences)]
-    with_spread = len(content["protocol"]["seeds"]) > 1
+    with_spread = len(protocol["seeds"]) * protocol["splits"] > 1
 
     def cells(row: Row) -> list[str]:
         found = [_score(row, key, with_spread) for key in scores] + [_difference(row, key) for key in differences]
         if row["status"] != "ok":
             found[0] = "failed"
-        timed = row["status"] == "ok" and row["kind"] != "trivial"
-        return [printable(row["name"]), *found, *[f"{row['fit_seconds']:.2f}" if timed else MISSING] * seconds]
+        if seconds:
+            timed = row["status"] == "ok" and row["kind"] != "trivial"
+            found.append(f"{row['fit_seconds']:.2f}" if timed else MISSING)
+        return [printable(row["name"]), *found]
 
-    return Table(
-        header + ["Fit (s)"] * seconds, {name: list(map(cells, rows)) for name, rows in groups(content).items()}
-    )
+    grouped = groups(content)
+    best = {
+        (printable(name), column)
+        for rows in grouped.values()
+        for column, key in enumerate(scores, start=1)
+        for name in _best(rows, key)
+    }
+    if seconds:
+        header.append("Fit (s)")
+    return Table(header, {heading: [cells(row) for row in rows] for heading, rows in grouped.items()}, best)
+
+
+def published_table(content: Content) -> Table | None:
+    """For each metric, the quoted figure and then ours. The rows are grouped by their source."""
+    if not content["published"]:
+        return None
+    quotes = content["published"]["rows"]
+    keys = list(quotes[0]["quoted"])
+    header = [
+        "Published method",
+        "Our row",
+        *(f"{label(key)}, {whose}" for key in keys for whose in ("quoted", "ours")),
+    ]
+    grouped: dict[str, list[list[str]]] = {}
+    for quote in quotes:
+        ours = row_named(content, quote["ours"]) if quote["ours"] else {"name": MISSING, "mean": {}}
+        cells = [quote["name"], printable(ours["name"])]
+        for key in keys:
+            cells += [f"{quote['quoted'][key]:.3f}", _score(ours, key, with_spread=False)]
+        grouped.setdefault(f"Quoted from {quote['source']}", []).append(cells)
+    return Table(header, grouped)
+
+
+def _best(rows: Sequence[Row], key: str) -> list[str]:
+    """The names of the rows that lead, as far as the printed digits tell."""
+    shown = {row["name"]: round(row["mean"][key], 3) for row in rows if key in row["mean"]}
+    if len(shown) < 2:
+        return []
+    best = min(shown.values()) if is_error(key) else max(shown.values())
+    return [name for name, value in shown.items() if value == best]
 
 
 def _score(row: Row, key: str, with_spread: bool) -> str:
@@ -78,40 +144,3 @@ def _score(row: Row, key: str, with_spread: bool) -> str:
 def _difference(row: Row, key: str) -> str:
     found = row["difference"].get(key)
     return "{mean:+.3f} [{low:+.3f}, {high:+.3f}]".format(**found) if found else MISSING
-
-
-def summary(content: Content) -> str:
-    dataset, seeds = content["dataset"], len(content["protocol"]["seeds"])
-    kind = "uniformly sampled" if dataset["uniform_test"] else "self-selected"
-    spread = f"Mean ± standard deviation over {seeds} seeds on one split" if seeds > 1 else "One seed"
-    simulated = "simulated, " if dataset["simulated"] else ""
-    return f"{spread}, tested on {dataset['counts']['test']:,} {simulated}{kind} ratings."
-
-
-def warnings(content: Content) -> list[str]:
-    notes = [f"{printable(row['name'])}: {printable(row['error'])}" for row in content["rows"] if "error" in row]
-    if not content["dataset"]["uniform_test"]:
-        notes.append("The test set is as biased as the log, so a debiased model looks worse here than it is.")
-    return notes
-
-
-def protocol(content: Content) -> list[str]:
-    chosen = content["protocol"]
-    notes = [
-        "NDCG and Recall are graded, and rank each user's rated test items.",
-        f"Brackets hold the 95% paired bootstrap interval over test users ({chosen['resamples']:,} resamples).",
-    ]
-    if chosen["tune"]:
-        where = "the MCAR sample" if chosen["objective"] == "mcar" else "validation ratings"
-        beta = "included" if chosen["tune_strength"] or chosen["objective"] == "mcar" else "left alone"
-        notes.append(f"Our methods were tuned on {where}, {chosen['trials']} trials each, beta {beta}.")
-    else:
-        notes.append("No model was tuned in this run.")
-    if any(row["kind"] == "stock" for row in content["rows"]):
-        notes.append("RecBole's own models are not tuned, take each logged rating as a click, and only rank.")
-    if chosen["threshold"] is not None:
-        notes.append(
-            f"Binary metrics count ratings of {chosen['threshold']:g} or more as positive. Users with no "
-            "positive test item are left out of them, and AUC also leaves out users with no negative one."
-        )
-    return notes

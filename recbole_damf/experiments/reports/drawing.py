@@ -9,6 +9,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 BLUE, ORANGE, GREY = "#2563a8", "#c8601a", "#6b7280"
+GREEN, PURPLE = "#15803d", "#7e22ce"
 _STYLE: dict[Any, Any] = {
     "font.size": 10,
     "axes.spines.top": False,

@@ -4,7 +4,7 @@ import base64
 
 import jinja2
 
-from recbole_damf.experiments.reports import cells, plots
+from recbole_damf.experiments.reports import cells, plots, words
 from recbole_damf.experiments.reports.cells import Content
 
 
@@ -19,9 +19,13 @@ def as_html(content: Content) -> str:
     return environment.get_template("page.html").render(
         content,
         title=cells.title(content),
-        summary=cells.summary(content),
-        warnings=cells.warnings(content),
-        notes=cells.protocol(content),
+        is_binary=cells.is_binary(content),
+        leaders=words.leaders(content),
+        summary=words.summary(content),
+        warnings=words.warnings(content),
+        notes=words.protocol(content),
+        quotes=cells.published_table(content),
+        about_quotes=content["published"] and words.published(content),
         scores=[cells.table(content, keys) for keys in families],
         differences=[cells.table(content, (), [key for key in keys if key != "rmse"], False) for keys in families],
         pictures={name: base64.b64encode(image).decode() for name, image in pictures.items() if image},

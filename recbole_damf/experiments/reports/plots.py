@@ -1,14 +1,18 @@
 """The leaderboard's pictures, as PNG."""
 
+from itertools import cycle
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from recbole_damf.experiments.reports import cells
 from recbole_damf.experiments.reports.cells import Content
-from recbole_damf.experiments.reports.drawing import BLUE, GREY, ORANGE, as_png
+from recbole_damf.experiments.reports.drawing import BLUE, GREEN, GREY, ORANGE, PURPLE, as_png
+from recbole_damf.metrics.catalogue import is_error
 
 _LONGEST_NAME = 40
+_GROUP_LOOKS = [(BLUE, "o"), (ORANGE, "s"), (GREEN, "D"), (PURPLE, "^"), (GREY, "v")]
 
 
 def intervals(content: Content) -> bytes | None:
@@ -16,27 +20,30 @@ def intervals(content: Content) -> bytes | None:
     rows = [row for row in content["rows"] if row["difference"] and row["kind"] != "trivial"]
     names = [cells.printable(row["name"]) for row in rows]
     names = [name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..." for name in names]
-    colours = dict(zip((False, True), (BLUE, ORANGE), strict=True))
+    headings = [cells.heading_of(row) for row in rows]
+    looks = dict(zip(cells.groups(content), cycle(_GROUP_LOOKS)))
+    keys = content["protocol"]["headline"]
 
     def draw(figure: Figure) -> None:
-        panels = figure.subplots(1, 2, sharey=True)
-        for axes, key, better in zip(panels, cells.headline_keys(content), ("left", "right"), strict=True):
+        panels = figure.subplots(1, len(keys), sharey=True, squeeze=False)[0]
+        for axes, key in zip(panels, keys, strict=True):
             axes.axvline(0, color=GREY, linewidth=1)
             for place, row in enumerate(rows):
                 if found := row["difference"].get(key):
-                    axes.hlines(place, found["low"], found["high"], color=colours[row["uses_mcar"]], linewidth=2)
-                    axes.plot(found["mean"], place, "s" if row["uses_mcar"] else "o", color=colours[row["uses_mcar"]])
-            axes.set_xlabel(f"{cells.label(key)} difference ({better} is better)")
+                    colour, marker = looks[headings[place]]
+                    axes.hlines(place, found["low"], found["high"], color=colour, linewidth=2)
+                    axes.plot(found["mean"], place, marker, color=colour)
+            axes.set_xlabel(f"{cells.label(key)} ({'left' if is_error(key) else 'right'} is better)")
             axes.locator_params(axis="x", nbins=5)
         panels[0].set_yticks(range(len(rows)), names)
         panels[0].set_ylim(len(rows) - 0.5, -0.5)
         reference = cells.printable(content["protocol"]["reference"])[:_LONGEST_NAME]
         figure.suptitle(f"{cells.title(content)}: difference from {reference}, with 95% intervals")
-        kinds = {heading: group[0]["uses_mcar"] for heading, group in cells.groups(content).items()}
-        marks = [Line2D([], [], color=colours[kind], marker="s" if kind else "o") for kind in kinds.values()]
-        figure.legend(marks, kinds, loc="outside lower center", ncols=2)
+        shown = list(dict.fromkeys(headings))
+        marks = [Line2D([], [], color=looks[heading][0], marker=looks[heading][1]) for heading in shown]
+        figure.legend(marks, shown, loc="outside lower center", ncols=3)
 
-    return as_png(draw, 9.5, 1.8 + 0.28 * len(rows)) if rows else None
+    return as_png(draw, 9.5, 1.8 + 0.24 * len(rows)) if rows else None
 
 
 def rating_distributions(content: Content) -> bytes:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from recbole_damf.data.csv_output import write_rows
-from recbole_damf.experiments.reports import cells
+from recbole_damf.experiments.reports import cells, words
 from recbole_damf.experiments.reports.cells import Content, Table
 
 _LATEX = {
@@ -23,19 +23,22 @@ _LATEX = {
 }
 # An underscore inside a word is no emphasis, so names such as MF_IPS stay readable.
 _MARKDOWN = re.compile(r"[\\`*\[\]|~$!#]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
+_FIGURES = re.compile(r"[-+.,±\d \[\]]+")
 
 
 def records(content: Content) -> list[list[Any]]:
     """A header, then one record of unrounded numbers for each row."""
-    keys, ends = content["protocol"]["metrics"], ("mean", "low", "high")
-    plain = ["name", "kind", "uses_mcar", "tuned", "status", "fit_seconds"]
+    keys = content["protocol"]["metrics"]
+    first = ["name", "kind", "uses_mcar", "tuned", "status", "fit_seconds"]
     columns = [f"{key}_{part}" for key in keys for part in ("mean", "std", "diff", "diff_low", "diff_high")]
-    table: list[list[Any]] = [[*plain, "simulated", *columns]]
+    last = ["uses_features", "uses_outside_knowledge"]
+    table: list[list[Any]] = [[*first, "simulated", *columns, *last, "protocol"]]
     for row in content["rows"]:
-        table.append([*(row[name] for name in plain), content["dataset"]["simulated"]])
+        record = [*(row[name] for name in first), content["dataset"]["simulated"]]
         for key in keys:
             difference = row["difference"].get(key, {})
-            table[-1] += [row["mean"].get(key), row["std"].get(key), *map(difference.get, ends)]
+            record += [row["mean"].get(key), row["std"].get(key), *map(difference.get, ("mean", "low", "high"))]
+        table.append([*record, *(row[name] for name in last), content["protocol"]["protocol"]])
     return table
 
 
@@ -46,24 +49,33 @@ def as_csv(content: Content) -> str:
 
 
 def as_text(content: Content) -> str:
-    table = cells.table(content, cells.headline_keys(content), ["mse"], seconds=False)
+    headline = content["protocol"]["headline"]
+    table = cells.table(content, headline, headline[:1], seconds=False)
     rows = [table.header, *(row for group in table.groups.values() for row in group)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
 
     def line(row: list[str]) -> str:
         return "  ".join(["", *(cell.ljust(width) for cell, width in zip(row, widths, strict=True))]).rstrip()
 
-    lines = [cells.summary(content), "", line(table.header)]
+    lines = [words.summary(content), "", line(table.header)]
     for heading, group in table.groups.items():
         lines += [heading, *map(line, group)]
-    notes = ["Lower MSE and higher NDCG are better. Brackets: 95% interval over test users."]
-    return "\n".join([*lines, "", *notes, *cells.warnings(content)])
+    notes = ["Lower errors and higher ranking metrics are better. Brackets: 95% interval over test users."]
+    notes += words.leaders(content) + words.warnings(content)
+    return "\n".join([*lines, "", *notes])
 
 
 def _all_tables(content: Content, render: Callable[[Table], list[str]]) -> list[str]:
-    scores = [cells.table(content, keys) for keys in cells.metric_families(content)]
-    differences = cells.table(content, (), cells.headline_keys(content), seconds=False)
-    return [line for table in (*scores, differences) for line in (*render(table), "")]
+    tables = [cells.table(content, keys) for keys in cells.metric_families(content)]
+    tables.append(cells.table(content, (), content["protocol"]["headline"], seconds=False))
+    if published := cells.published_table(content):
+        tables.append(published)
+    return [line for table in tables for line in (*render(table), "")]
+
+
+def _notes(content: Content) -> list[str]:
+    quoted = [words.published(content)] if content["published"] else []
+    return [*words.warnings(content), *words.protocol(content), *quoted]
 
 
 def _escape_markdown(text: str) -> str:
@@ -72,20 +84,25 @@ def _escape_markdown(text: str) -> str:
 
 
 def as_markdown(content: Content) -> str:
-    def line(name: str, numbers: list[str]) -> str:
-        return "| " + " | ".join([name, *numbers]) + " |"
+    def line(name: str, others: list[str]) -> str:
+        return "| " + " | ".join([name, *others]) + " |"
+
+    def escaped(cell: str) -> str:
+        # An interval's brackets are no link, and read better bare.
+        return cell if _FIGURES.fullmatch(cell) else _escape_markdown(cell)
 
     def render(table: Table) -> list[str]:
         first, *others = map(_escape_markdown, table.header)
         lines = [line(first, others), line("---", ["---:"] * len(others))]
         for heading, rows in table.groups.items():
             lines.append(line(f"**{heading}**", [""] * len(others)))
-            lines += [line(_escape_markdown(name), numbers) for name, *numbers in rows]
+            lines += [line(_escape_markdown(name), list(map(escaped, rest))) for name, *rest in rows]
         return lines
 
-    notes = [f"- {_escape_markdown(note)}" for note in cells.warnings(content) + cells.protocol(content)]
+    notes = [f"- {_escape_markdown(note)}" for note in _notes(content)]
     heading = f"# Leaderboard: {_escape_markdown(cells.title(content))}"
-    return "\n".join([heading, "", cells.summary(content), "", *_all_tables(content, render), *notes, ""])
+    opening = _escape_markdown(" ".join([*words.leaders(content), words.summary(content)]))
+    return "\n".join([heading, "", opening, "", *_all_tables(content, render), *notes, ""])
 
 
 def _escape_latex(text: str) -> str:
@@ -103,7 +120,7 @@ def as_latex(content: Content) -> str:
             lines += [r"\midrule", rf"\multicolumn{{{width}}}{{l}}{{\emph{{{heading}}}}} \\", *map(line, rows)]
         return [*lines, r"\bottomrule", r"\end{tabular}"]
 
-    notes = [cells.summary(content), *cells.warnings(content), *cells.protocol(content)]
+    notes = [words.summary(content), *_notes(content)]
     caption = _escape_latex(f"{cells.title(content)}. {' '.join(notes)}")
     body = [rf"\caption{{{caption}}}", *_all_tables(content, render)]
     return "\n".join(
