@@ -18,6 +18,7 @@ from .errors import SettingsError as SettingsError
 from .errors import TrainingError as TrainingError
 from .experiments.diagnosis import diagnose as diagnose
 from .experiments.leaderboard import leaderboard as leaderboard
+from .experiments.survey import survey as survey
 from .experiments.tuning import tune as tune
 from .methods.allrank import AllRank as AllRank
 from .methods.cause import CausE as CausE

@@ -51,7 +51,7 @@ def test_the_public_names():
         AllRank Batch CausE DAMF DamfError DataError GradedNDCG GradedRecall MAE MF MFDR MFIPS MSE Method RMSE Ratings
         Recommender Search Settings SettingsError Study TrainingData TrainingError __version__ choose_beta config_path
         convert_coat convert_table convert_yahoo_r3 diagnose leaderboard load_dataset load_model register simulate
-        train tune
+        survey train tune
     """
     assert sorted(recbole_damf.__all__) == released.split()
     for name in released.split():

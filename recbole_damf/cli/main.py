@@ -70,6 +70,7 @@ for command in (
     models.predict,
     models.recommend,
     experiments.diagnose,
+    experiments.survey,
     experiments.tune,
     experiments.leaderboard,
 ):
