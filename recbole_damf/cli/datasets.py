@@ -5,9 +5,11 @@ from typing import Any
 import click
 
 from recbole_damf.cli.flags import flag, flags_of, given
-from recbole_damf.data.options import Output, Reading, Simulation
+from recbole_damf.data.options import Output, Reading, SideKeys, Simulation
 
 _FIXED_LAYOUT = ("duplicates", "encoding")
+# These are for a log that has times, and for one with no uniform sample.
+_LOG_ONLY = ("split", "test_share")
 
 
 @click.group()
@@ -19,10 +21,13 @@ def convert() -> None:
 @click.argument("log")
 @flag("name", required=True, help="Name of the dataset.")
 @flag("mcar", metavar="FILE", help="Ratings of uniformly sampled items, if you have any.")
+@flag("items", metavar="FILE", help="A table of the items' titles and features, such as movies.csv.")
+@flag("users", metavar="FILE", help="A table of the users' features.")
 @flags_of(Output)
 @flags_of(Reading)
+@flags_of(SideKeys)
 def table(log: str, **options: Any) -> None:
-    """Convert a CSV, TSV, Parquet or xlsx file with one rating a row."""
+    """Convert a CSV, TSV, JSON, Parquet or xlsx file of ratings."""
     from recbole_damf.data.convert import convert_table
 
     _report(convert_table(log, **given(options)))
@@ -32,7 +37,7 @@ def table(log: str, **options: Any) -> None:
 @click.argument("source", required=False)
 @flag("download", is_flag=True, help="Fetch Coat from its authors (or from SOURCE, if that is a web address).")
 @flag("name", help="Name of the dataset.  [default: coat]")
-@flags_of(Output, without=["simulated"])
+@flags_of(Output, without=["simulated", *_LOG_ONLY])
 @flags_of(Reading, _FIXED_LAYOUT)
 def coat(source: str | None, **options: Any) -> None:
     """Convert Coat from the folder or archive SOURCE, or download it."""
@@ -44,7 +49,7 @@ def coat(source: str | None, **options: Any) -> None:
 @convert.command("yahoo-r3")
 @click.argument("source")
 @flag("name", help="Name of the dataset.  [default: yahoo-r3]")
-@flags_of(Output)
+@flags_of(Output, without=_LOG_ONLY)
 @flags_of(Reading, _FIXED_LAYOUT)
 def yahoo_r3(source: str, **options: Any) -> None:
     """Convert your own copy of Yahoo! R3 from the folder or archive SOURCE."""
@@ -56,7 +61,7 @@ def yahoo_r3(source: str, **options: Any) -> None:
 @click.command()
 @flag("name", required=True, help="Name of the dataset.")
 @flags_of(Simulation)
-@flags_of(Output, without=["seed", "simulated"])
+@flags_of(Output, without=["seed", "simulated", *_LOG_ONLY])
 def simulate(name: str, **options: Any) -> None:
     """Write a simulated study whose truth is known.
 

@@ -27,6 +27,13 @@ class Reading(Validated):
     sheet: str | None = Field(None, description="Sheet of an xlsx workbook.")
 
 
+class SideKeys(Validated):
+    """Which column of a table of users or items holds the ids, where its values cannot say."""
+
+    items_key: str | int | None = Field(None, description="Name or number of the id column of --items.")
+    users_key: str | int | None = Field(None, description="Name or number of the id column of --users.")
+
+
 class Output(Validated):
     """Where a dataset goes, and how it is split."""
 

@@ -1,17 +1,19 @@
 """A study as it was read, before it is split and written."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from recbole_damf.data.ratings import Ratings
+if TYPE_CHECKING:
+    # It imports SciPy, which a conversion can do without.
+    from recbole_damf.data.ratings import Ratings
 
 
 @dataclass(frozen=True)
 class RawStudy:
-    """`log` and `uniform` have the columns that `tables.read_ratings` gives."""
+    """`log` and `uniform` have the columns that `tables.reader.read_log` gives."""
 
     log: pd.DataFrame
     uniform: pd.DataFrame | None
@@ -20,6 +22,8 @@ class RawStudy:
     # By file suffix: `user` or `item`.
     features: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    # How a user's own table was read, so that later files are read alike.
+    reading: dict[str, Any] = field(default_factory=dict)
 
 
 def numbered_frame(users: np.ndarray, items: np.ndarray, **columns: np.ndarray | None) -> pd.DataFrame:
@@ -31,5 +35,5 @@ def numbered_frame(users: np.ndarray, items: np.ndarray, **columns: np.ndarray |
     return pd.DataFrame(ids | {name: values for name, values in columns.items() if values is not None}, copy=False)
 
 
-def frame_of(ratings: Ratings) -> pd.DataFrame:
+def frame_of(ratings: "Ratings") -> pd.DataFrame:
     return numbered_frame(ratings.users, ratings.items, rating=ratings.values, propensity=ratings.propensities)

@@ -1,7 +1,7 @@
 """Rating distributions, and what a conversion reports about itself."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -25,15 +25,16 @@ class Distributions:
 
 def distributions(ratings: dict[str, np.ndarray]) -> Distributions:
     """Scales with many levels are cut into ten equal bins."""
-    levels = np.unique(np.concatenate([np.unique(values) for values in ratings.values()])).astype(float)
+    tallies = {name: np.unique(values, return_counts=True) for name, values in ratings.items()}
+    levels = np.unique(np.concatenate([values for values, _ in tallies.values()])).astype(float)
     if len(levels) <= _MOST_LEVELS:
         labels, cuts = [f"{level:g}" for level in levels], (levels[1:] + levels[:-1]) / 2
     else:
         edges = np.linspace(levels[0], levels[-1], _MOST_LEVELS)
         labels, cuts = [f"{edge:.3g}+" for edge in edges[:-1]], edges[1:-1]
     shares = {
-        name: (np.bincount(np.searchsorted(cuts, values, "right"), minlength=len(labels)) / len(values)).tolist()
-        for name, values in ratings.items()
+        name: (np.bincount(np.searchsorted(cuts, values, "right"), counts, len(labels)) / counts.sum()).tolist()
+        for name, (values, counts) in tallies.items()
     }
     return Distributions(
         labels, shares, {name: float(np.mean(values, dtype=float)) for name, values in ratings.items()}
@@ -52,6 +53,8 @@ class Conversion:
     # None where the test set was cut from the log.
     pairs_in_log_and_test: int | None
     notes: list[str]
+    # Doubts about the reading, each with its remedy. They have been logged, and are not in the summary.
+    warnings: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
         counts = ", ".join(f"{count:,} {part}" for part, count in self.counts.items())
@@ -60,7 +63,9 @@ class Conversion:
         for name, shares in self.distributions.shares.items():
             cells = "".join(f"{share:>8.1%}" for share in shares)
             lines.append(f"{name:<16}{cells}{self.distributions.means[name]:>8.2f}")
-        if self.pairs_in_log_and_test is None:
+        if not self.counts["test"]:
+            lines.append("No ratings are held out for a test.")
+        elif self.pairs_in_log_and_test is None:
             lines.append("With no uniform sample, the test set was cut from the log and is as biased as the log.")
         else:
             lines.append(f"{self.pairs_in_log_and_test:,} test pairs are also in the log; they are kept in both.")

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from recbole_damf.data.options import Reading
-from recbole_damf.data.tables.grids import cell_text
+from recbole_damf.data.tables.cell_text import cell_text
 from recbole_damf.data.tables.reader import TableInput, read_pairs
 from recbole_damf.errors import SettingsError
 from recbole_damf.progress import progress_bar

@@ -8,7 +8,7 @@ import pandas as pd
 from recbole_damf.data.options import Reading
 from recbole_damf.data.raw_study import RawStudy, numbered_frame
 from recbole_damf.data.tables import text
-from recbole_damf.data.tables.grids import open_grid
+from recbole_damf.data.tables.grids import Hints, open_grid
 from recbole_damf.data.tables.numbers import BadCellError, is_number, parse_numbers
 from recbole_damf.data.tables.reader import read_numbered_ratings
 from recbole_damf.data.tables.sources import Source, find_files
@@ -63,7 +63,7 @@ def _rated(matrix: np.ndarray, propensities: np.ndarray | None) -> pd.DataFrame:
 def _read_matrix(
     source: Source, shape: tuple[int, ...], allowed: range | None, encoding: str | None, notes: list[str]
 ) -> np.ndarray:
-    grid = open_grid(source, notes, encoding)
+    grid = open_grid(source, notes, Hints(encoding))
     rows = [(number, cells[:-1] if not cells[-1] else cells) for number, cells in grid.rows]
     start = next((i for i, (_, cells) in enumerate(rows) if 2 * sum(map(is_number, cells)) > len(cells)), None)
     if start is None:

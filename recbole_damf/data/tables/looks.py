@@ -7,11 +7,11 @@ import numpy as np
 
 from recbole_damf.data.tables.numbers import is_number, read_numbers
 
-# How people and programs write that a cell has no value.
-NO_VALUE = frozenset(
-    {"", "-", "--", "\u2013", "\u2014", "?", "??", ".", "\\n", "#n/a"}
-    | {"n/a", "n.a.", "na", "nan", "null", "none", "unknown"}
-)
+# How programs write that a cell has no value, and how people do.
+NULLS = frozenset({"", "\\n", "#n/a", "n/a", "nan", "null"})
+_NO_VALUE = NULLS | {"-", "--", "\u2013", "\u2014", "?", ".", "na", "n.a.", "none", "unknown"}
+# Without punctuation, so that the first stands for any dash or question mark.
+_NO_ANSWER = frozenset({"", "na", "dk", "idk", "dontknow", "idontknow", "donotknow", "notsure", "skip", "skipped"})
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     r"((19|20)\d\d([-/.])\d\d?\3\d\d?"
@@ -29,7 +29,12 @@ _WIDEST_SCALE = 100
 
 
 def has_no_value(cell: str) -> bool:
-    return cell.strip().casefold() in NO_VALUE
+    return cell.strip().casefold() in _NO_VALUE
+
+
+def is_no_answer(cell: str) -> bool:
+    """Whether a survey's cell is empty, or says that the person does not know."""
+    return has_no_value(cell) or "".join(filter(str.isalnum, cell.casefold())) in _NO_ANSWER
 
 
 def mostly(cells: Sequence[str], test: Callable[[str], object]) -> bool:
@@ -43,8 +48,12 @@ def numbers_in(cells: Sequence[str]) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
+def is_date(cell: str) -> bool:
+    return bool(_DATE.fullmatch(cell))
+
+
 def like_dates(cells: Sequence[str]) -> bool:
-    return mostly(cells, _DATE.fullmatch)
+    return mostly(cells, is_date)
 
 
 def units_per_second(values: np.ndarray) -> float | None:
@@ -83,6 +92,11 @@ def like_stars(cells: Sequence[str]) -> bool:
     """Whole or half stars, up to ten."""
     values = numbers_in(cells)
     return like_ratings(cells) and bool(np.abs(values).max() <= 10 and not (2 * values % 1).any())
+
+
+def like_measurements(cells: Sequence[str]) -> bool:
+    """Numbers with fractions, such as prices."""
+    return mostly(cells, is_number) and (numbers_in(cells) % 1 != 0).sum() > len(cells) / 4
 
 
 def like_free_text(cells: Sequence[str]) -> bool:

@@ -5,11 +5,16 @@ import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # Squared errors must still fit single precision.
 _LARGEST = 1e15
+
+# A thumb up or down, as programs export it.
+TRUTHS = {"true": 1.0, "false": 0.0}
 
 # What is wrong with some texts, by their place in a list: "is blank".
 Problems = dict[int, str]
@@ -31,6 +36,8 @@ def is_number(text: str) -> bool:
 
 def read_numbers(texts: Sequence[str], largest: float = _LARGEST) -> tuple[np.ndarray, Problems]:
     """One column's values, with a point or a comma for decimals. A text with a problem gives NaN."""
+    if (plain := _read_plain_numbers(texts)) is not None and (np.abs(plain) < largest).all():
+        return plain, {}
     texts = [_plain(text.strip()) for text in texts]
     unmistakable = [text for text in texts if _NUMBER.fullmatch(text) and not _MAYBE_THOUSANDS.fullmatch(text)]
     decimal_marks = {mark for mark in ".," if any(mark in text for text in unmistakable)}
@@ -47,6 +54,16 @@ def read_numbers(texts: Sequence[str], largest: float = _LARGEST) -> tuple[np.nd
         else:
             values[index] = value
     return values, problems
+
+
+def _read_plain_numbers(texts: Sequence[str]) -> np.ndarray | None:
+    """All at once, where each is digits with at most a decimal point. Measurements can be millions of texts."""
+    if not "".join(texts).isascii():
+        return None
+    cells = pa.array(texts, pa.string())
+    if not pc.all(pc.match_substring_regex(cells, r"^-?[0-9]+(\.[0-9]+)?$")).as_py():
+        return None
+    return cells.cast(pa.float64()).to_numpy().copy()
 
 
 def _why_no_number(text: str) -> str:

@@ -94,11 +94,15 @@ def is_zip(source: Source) -> bool:
     return source.head(4) in (b"PK\x03\x04", b"PK\x05\x06")
 
 
-def zip_names(source: Source) -> list[str]:
+def _zip_names(source: Source) -> list[str]:
     """The files in a zip, once its size is known to be within the limits."""
     with _unpacking(source) as file, zipfile.ZipFile(file) as archive:
         check_unpacked_size(source, sum(entry.file_size for entry in archive.infolist()), source.size())
         return [entry.filename for entry in archive.infolist() if not entry.is_dir()]
+
+
+def is_workbook(source: Source) -> bool:
+    return is_zip(source) and "[Content_Types].xml" in _zip_names(source)
 
 
 def members(source: Source, wanted: Callable[[str], bool]) -> list[Source]:
@@ -109,7 +113,7 @@ def members(source: Source, wanted: Callable[[str], bool]) -> list[Source]:
         return not base.startswith(".") and wanted(base)
 
     if is_zip(source):
-        names = list(filter(keep, zip_names(source)))
+        names = list(filter(keep, _zip_names(source)))
         with _unpacking(source) as file, zipfile.ZipFile(file) as archive:
             return [in_memory(f"{source.name}/{name}", archive.read(name)) for name in names]
     found, unpacked, packed = [], 0, source.size()

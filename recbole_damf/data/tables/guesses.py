@@ -1,0 +1,161 @@
+"""Guesses the columns that no flag names, and checks each guess against the column's values."""
+
+import numpy as np
+import pandas as pd
+
+from recbole_damf.data.notes import listed, warn
+from recbole_damf.data.tables import looks, names
+from recbole_damf.data.tables.columns import PARTIES, Evidence, Wanted, ask_for, chosen_column, only, required
+from recbole_damf.data.tables.numbers import TRUTHS, is_number
+from recbole_damf.errors import DataError
+
+
+def choose_columns(table: Evidence, wanted: Wanted, notes: list[str]) -> dict[str, int]:
+    columns = {role: chosen_column(table, role, choice) for role, choice in wanted.items() if choice is not None}
+    if len(set(columns.values())) < len(columns):
+        raise DataError(f"{table.where}: each of {', '.join(columns)} needs its own column, numbered from 1.")
+    if table.header:
+        _add_by_name(table, table.header, wanted, columns, notes)
+    else:
+        _add_by_position(table, wanted, columns, notes)
+    return {role: columns[role] for role in wanted if role in columns}
+
+
+def _add_by_name(table: Evidence, header: list[str], wanted: Wanted, columns: dict[str, int], notes: list[str]) -> None:
+    for role in wanted:
+        if role in columns:
+            continue
+        # A column that is taken cannot be found again.
+        free = ["" if index in columns.values() else name for index, name in enumerate(header)]
+        tiers = names.tiers_named(free, role)
+        if role == "rating":
+            tiers = _believable_ratings(table, tiers, columns, notes)
+        if tiers:
+            columns[role] = only(table, role, tiers[0])
+    unnamed = [role for role in PARTIES if role not in columns]
+    if len(unnamed) == 1 and (spare := _spare_party(table, header, unnamed[0], columns, notes)) is not None:
+        columns[unnamed[0]] = spare
+    if missing := [role for role in required(wanted) if role not in columns]:
+        raise DataError(f"{table.where}: cannot tell which of {listed(header)} holds the {ask_for(missing)}")
+
+
+def _believable_ratings(
+    table: Evidence, tiers: list[list[int]], columns: dict[str, int], notes: list[str]
+) -> list[list[int]]:
+    """Where several columns are named like a rating, drops those whose values speak against it."""
+    candidates = [index for tier in tiers for index in tier]
+    if len(candidates) < 2:
+        return tiers
+    faults = {index: _why_no_rating(table, index, columns) for index in candidates}
+    kept = [[index for index in tier if not faults[index]] for tier in tiers]
+    if not any(kept):
+        return tiers
+    if not kept[0]:
+        best = tiers[0][0]
+        warn(
+            notes,
+            f"{table.where}: {table.label(best)} {faults[best]}, so it was not taken as the rating. "
+            "To choose otherwise, give --rating-column.",
+        )
+    return [tier for tier in kept if tier]
+
+
+def _why_no_rating(table: Evidence, index: int, columns: dict[str, int]) -> str | None:
+    cells = table.column(index)
+    if not any(map(is_number, cells)):
+        return "holds no numbers"
+    if looks.like_times(cells):
+        return "holds times"
+    for role in PARTIES:
+        if role in columns and looks.is_fixed_by(_codes(table.column(columns[role])), _codes(cells)):
+            return f"never varies for one {role}, like an average"
+    return None
+
+
+def _codes(cells: list[str]) -> np.ndarray:
+    return pd.factorize(np.array(cells, dtype=object))[0]
+
+
+def _spare_party(
+    table: Evidence, header: list[str], role: str, columns: dict[str, int], notes: list[str]
+) -> int | None:
+    """The user or item under a name that we do not know: the one column left that could hold it."""
+    ratings = {index for tier in names.tiers_named(header, "rating") for index in tier}
+    spare = [index for index, name in enumerate(header) if name and index not in {*columns.values(), *ratings}]
+    possible = [index for index in spare if _could_be_ids(header[index], table.column(index))]
+    if not possible:
+        raise DataError(
+            f"{table.where}: there is no {role} column among {listed(header)}. "
+            f"If one of them does hold the {role}, name it with --{role}-column."
+        )
+    if len(possible) > 1:
+        possible = [index for index in possible if names.names_an_id(header[index])]
+    if len(possible) != 1:
+        return None
+    if len(spare) > 1 and role == "user":
+        warn(notes, f"{table.where}: took {table.label(possible[0])} as the user. If it is not, give --user-column.")
+    return possible[0]
+
+
+def _could_be_ids(name: str, cells: list[str]) -> bool:
+    if names.names_no_party(name) or looks.like_dates(cells) or looks.like_free_text(cells):
+        return False
+    return not looks.mostly(cells, lambda cell: cell.casefold() in TRUTHS) and not looks.like_measurements(cells)
+
+
+def _add_by_position(table: Evidence, wanted: Wanted, columns: dict[str, int], notes: list[str]) -> None:
+    roles, firsts = required(wanted), table.column(0)
+    counts_rows = any(firsts == [str(start + step) for step in range(len(firsts))] for start in (0, 1))
+    if "rating" in wanted and "user" not in columns and table.width > len(roles) and counts_rows and len(firsts) > 4:
+        raise DataError(f"{table.where}: column 1 looks like row numbers, and no header names the {ask_for(roles)}")
+    usual = {role: place for place, role in enumerate(roles) if role not in columns}
+    columns.update({role: place for role, place in usual.items() if place not in columns.values()})
+    for role in usual:
+        # A flag has claimed this role's usual place.
+        columns.setdefault(role, min(set(range(len(roles) + 1)) - set(columns.values())))
+    for role in PARTIES:
+        if role in usual and looks.like_dates(table.column(columns[role])):
+            raise DataError(
+                f"{table.where}: {table.label(columns[role])} holds dates, and no header names the {ask_for(roles)}"
+            )
+    if "rating" in usual:
+        columns["rating"] = _rating_by_values(table, columns, notes)
+
+
+def _rating_by_values(table: Evidence, columns: dict[str, int], notes: list[str]) -> int:
+    usual = columns["rating"]
+    cells = table.column(usual)
+    free = [index for index in range(table.width) if index not in columns.values()]
+    others = [index for index in free if looks.like_ratings(table.column(index))]
+    suggestion = " or ".join(f"--rating-column {index + 1}" for index in others[:5])
+    holds = "times" if looks.like_times(cells) else None
+    if others and not any(is_number(cell) or cell.casefold() in TRUTHS for cell in cells):
+        holds = holds or "no numbers"
+    if holds is None:
+        if others:
+            warn(
+                notes,
+                f"{table.where} has no header, and more than one column could be the rating. "
+                f"Took column {usual + 1}; confirm with --rating-column {usual + 1}, or give {suggestion}.",
+            )
+        return usual
+    problem = f"{table.where}: column {usual + 1} holds {holds}"
+    if len(others) != 1:
+        raise DataError(f"{problem}, so it is not the rating. Give {suggestion or '--rating-column'}.")
+    warn(notes, f"{problem}, so column {others[0] + 1} was taken as the rating. Confirm with {suggestion}.")
+    return others[0]
+
+
+def time_column(table: Evidence, choice: str | int | None, taken: set[int]) -> int | None:
+    """The column that says when each rating was made, if one clearly does."""
+    if choice is not None:
+        return chosen_column(table, "time", choice)
+    if not table.header:
+        found = [index for index in range(table.width) if index not in taken and looks.like_times(table.column(index))]
+        return found[0] if found else None
+    candidates = [index for tier in names.tiers_named(table.header, "time") for index in tier if index not in taken]
+    timed = [index for index in candidates if looks.like_times(table.column(index))]
+    # Numbers leave no doubt about the order of day and month. Under the plainest name, any numbers will do.
+    plain = [index for index in candidates if names.simple(table.header[index]) == "timestamp"]
+    numeric = [index for index in (*plain, *timed) if looks.mostly(table.column(index), is_number)]
+    return next(iter(numeric + timed), None)

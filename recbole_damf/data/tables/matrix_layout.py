@@ -1,0 +1,162 @@
+"""Recognises a matrix of ratings, and finds its header and the column of its rows' ids."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from recbole_damf.data.options import Reading
+from recbole_damf.data.tables import looks, names
+from recbole_damf.data.tables.columns import Evidence, chosen_column
+from recbole_damf.data.tables.grids import Grid
+from recbole_damf.data.tables.numbers import is_number
+from recbole_damf.data.tables.text import HEAD_ROWS, BadRow, Row, filled_width
+from recbole_damf.errors import DataError, SettingsError
+
+_NARROWEST = 4
+
+
+@dataclass(frozen=True)
+class MatrixLayout:
+    header: list[str] | None
+    width: int
+    # How many of the sampled rows come before the data, the header included.
+    skipped: int
+    # Whether a row is a `user` or an `item`, and the column with its id. With none, rows are numbered from 1.
+    row_role: str
+    id_column: int | None
+    # Columns that hold no ratings, with what they hold.
+    ignored: dict[int, str]
+
+    def rating_columns(self) -> list[int]:
+        return [index for index in range(self.width) if index != self.id_column and index not in self.ignored]
+
+
+def _is_entry(cell: str) -> bool:
+    return is_number(cell) or looks.has_no_value(cell)
+
+
+def like_a_matrix(rows: list[list[str]]) -> bool:
+    """Whether the columns from the second on are all alike, where a log would have its items in the second."""
+    # The first row may be a header of numbered items.
+    rows = rows[1:]
+    width = max(map(len, rows), default=0)
+    if width < _NARROWEST or len(rows) < 2 or not all(_is_entry(cell) for cells in rows for cell in cells[1:]):
+        return False
+    table = Evidence("", None, rows, width)
+    second, *later = (looks.numbers_in(table.column(index)) for index in range(1, width))
+    tops = [values.max() for values in later if len(values)]
+    if len(tops) < _NARROWEST - 2 or max(tops) > 1000 * max(1, np.median(tops)):
+        return False
+    if second.max(initial=0) > max(tops):
+        return False
+    # In a log, items are whole numbers, users come back, and pairs do not.
+    unlike_items = len(second) < 0.9 * len(rows) or (second % 1).any() or (second < 0).any()
+    users_are_distinct = len({cells[0] for cells in rows}) == len(rows)
+    pairs_repeat = len({tuple(cells[:2]) for cells in rows}) < 0.8 * len(rows)
+    return bool(unlike_items or ((users_are_distinct or pairs_repeat) and second.max() <= 2 * np.median(tops)))
+
+
+def find_matrix_layout(grid: Grid, sample: list[Row], reading: Reading) -> MatrixLayout:
+    if reading.rating_column is not None or None not in (reading.user_column, reading.item_column):
+        raise SettingsError(
+            "With --wide every column holds ratings. Give at most --user-column, or --item-column if rows are items."
+        )
+    titles = next((index for index, (_, cells) in enumerate(sample) if not _is_title(cells)), 0)
+    rows = [cells for _, cells in sample[titles:] if not isinstance(cells, BadRow)]
+    if not rows:
+        raise DataError(f"{grid.name} holds no matrix. Check its quotes.")
+    has_header = grid.always_has_header or _is_header(rows[0], rows[1:HEAD_ROWS])
+    header, body = (rows[0], rows[1:]) if has_header else (None, rows)
+    lengths = Counter(map(len, body or rows))
+    width = max(lengths) if grid.unit == "row" else lengths.most_common(1)[0][0]
+    if header and len(header) == width - 1 and any(cells[-1] for cells in body):
+        # R writes no name above the column of row names.
+        header = ["", *header]
+    if header:
+        width = max(filled_width(header), 1)
+    table = Evidence(grid.name, header, body, width)
+    ignored = {index: "text" for index in range(width) if _holds_text(table.column(index))}
+    row_role, id_column = _find_ids(table, reading)
+    if id_column is None and _counts_ratings(body):
+        ignored[0] = "each row's number of ratings"
+    elif id_column is None and _first_column_holds_ids(table):
+        id_column = 0
+    elif width > 2 and _counts_ratings([cells[1:] for cells in body]):
+        ignored[1] = "each row's number of ratings"
+    if id_column is not None:
+        ignored.pop(id_column, None)
+    return MatrixLayout(header, width, titles + has_header, row_role, id_column, ignored)
+
+
+def _is_title(cells: list[str]) -> bool:
+    return len(cells) == 1 or (filled_width(cells) == 1 and " " in cells[0]) or cells[0].startswith("# ")
+
+
+def _holds_text(cells: list[str]) -> bool:
+    return looks.mostly(cells, lambda cell: not is_number(cell))
+
+
+def _names_rows(name: str) -> bool:
+    known = names.best_named([name], "user") or names.best_named([name], "item")
+    return bool(known) or names.names_an_id(name) or names.words(name) in ([], ["name"], ["unnamed", "0"])
+
+
+def _is_header(first: list[str], body: list[list[str]]) -> bool:
+    table = Evidence("", None, body, len(first))
+    if any(not _is_entry(cell) and looks.mostly(table.column(index), is_number) for index, cell in enumerate(first)):
+        return True
+    labels = first[1 : filled_width(first)]
+    if len(set(labels)) < len(labels) or any(map(looks.has_no_value, labels)):
+        return False
+    if not any(map(is_number, labels)):
+        return True
+    # Numbered items: told by the corner cell, or by numbers that count up or that no rating reaches.
+    if _names_rows(first[0]) and (first[0] or all(table.column(0))):
+        return True
+    if not all(map(str.isdecimal, labels)):
+        return False
+    ids, ratings = np.array(labels, float), looks.numbers_in([cell for cells in body for cell in cells[1:]])
+    counts_up = len(ids) > 5 and (np.diff(ids) > 0).all()
+    return bool(counts_up or (len(ratings) and np.median(ids) > ratings.max()))
+
+
+def _find_ids(table: Evidence, reading: Reading) -> tuple[str, int | None]:
+    """By a flag, or by a name in the header."""
+    for role, choice in (("user", reading.user_column), ("item", reading.item_column)):
+        if choice is not None:
+            return role, chosen_column(table, role, choice)
+    header = table.header or []
+    if users := names.best_named(header, "user"):
+        return "user", users[0]
+    if names.best_named(header[:1], "item"):
+        return "item", 0
+    for index in range(table.width):
+        cells = table.column(index)
+        if _holds_text(cells) and not looks.like_dates(cells):
+            return "user", index
+    return "user", 0 if header and _names_rows(header[0]) else None
+
+
+def _counts_ratings(rows: list[list[str]]) -> bool:
+    """Whether each row begins with its number of ratings, whichever code marks the gaps."""
+    rows = [cells for cells in rows[:HEAD_ROWS] if cells]
+    if len({cells[0] for cells in rows}) < 2:
+        return False
+    filled = [[cell for cell in cells[1:] if not looks.has_no_value(cell)] for cells in rows]
+    commonest = [cell for cell, _ in Counter(cell for cells in filled for cell in cells).most_common(3)]
+    for gap in ("", *commonest):
+        counts = [sum(cell != gap for cell in cells) for cells in filled]
+        stated = [cells[0].removesuffix(".0").removesuffix(".00") for cells in rows]
+        if np.mean([text == str(count) for text, count in zip(stated, counts, strict=True)]) >= 0.9:
+            return True
+    return False
+
+
+def _first_column_holds_ids(table: Evidence) -> bool:
+    """Distinct whole numbers that count up, or that are unlike the ratings."""
+    cells = table.column(0)
+    if not cells or not all(map(str.isdecimal, cells)) or len(set(cells)) < len(cells):
+        return False
+    ids, ratings = np.array(cells, float), looks.numbers_in([cell for row in table.rows for cell in row[1:]])
+    return bool((len(ids) > 2 and (np.diff(ids) == 1).all()) or not np.isin(ids, ratings).all())
