@@ -12,6 +12,7 @@ import numpy as np
 
 from recbole_damf import TrainingError, simulate
 from recbole_damf.methods.registry import method_named
+from recbole_damf.training.fitting import Run
 from recbole_damf.training.strength import Pilots
 
 NO_BIAS = {"by_rating": 0.0, "by_popularity": 0.0, "by_taste": 0.0}
@@ -70,7 +71,7 @@ def design() -> Iterator[Case]:
 
 def measure(model: str, settings: dict[str, Any]) -> dict[str, float]:
     study, method = simulate(**settings), method_named(model)
-    pilots = Pilots(method, study.training, method.Settings(), {})
+    pilots = Pilots(method, study.training, method.Settings(), Run())
 
     def error(beta: float) -> float:
         try:

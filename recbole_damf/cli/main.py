@@ -2,15 +2,19 @@
 
 import io
 import logging
-import os
 import sys
+from contextlib import redirect_stdout
 from typing import Any
 
 import click
 
 from recbole_damf.cli import datasets, experiments, models, train
-from recbole_damf.errors import DamfError, TrainingError
+from recbole_damf.errors import DamfError
+from recbole_damf.training.ranks import RankError, is_main
 from recbole_damf.version import __version__
+
+# These show their notes. A leaderboard is hundreds of fits, whose notes would bury its table.
+_TALKATIVE = ("train", "predict", "recommend", "calibrate", "similar", "survey")
 
 
 class _Commands(click.Group):
@@ -23,7 +27,7 @@ class _Commands(click.Group):
         except DamfError as error:
             click.echo(f"Error: {error}", err=True)
             # A rank that died is no mistake of the user's.
-            context.exit(1 if isinstance(error, TrainingError) and error.__cause__ else 2)
+            context.exit(1 if isinstance(error, RankError) else 2)
         except KeyboardInterrupt as stop:
             click.echo(f"\nStopped. {stop}".rstrip(), err=True)
             context.exit(130)
@@ -38,10 +42,14 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Plain())
-    # A leaderboard is hundreds of fits, whose notes would bury its table.
-    talkative = click.get_current_context().invoked_subcommand in ("train", "predict", "recommend")
+    context = click.get_current_context()
+    talkative = context.invoked_subcommand in _TALKATIVE
     logger = logging.getLogger("recbole_damf")
-    logger.setLevel(logging.INFO if talkative and os.environ.get("RANK", "0") == "0" else logging.WARNING)
+    logger.setLevel(logging.INFO if talkative else logging.WARNING)
+    if not is_main():
+        # Under torchrun and srun every rank comes to the same result, and the first says it.
+        logger.setLevel(logging.ERROR)
+        context.with_resource(redirect_stdout(io.StringIO()))
     logger.handlers, logger.propagate = [handler], False
     handler.addFilter(_Once())
 

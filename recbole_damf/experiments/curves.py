@@ -10,7 +10,7 @@ from recbole_damf.data.ratings import Ratings, Study
 from recbole_damf.errors import TrainingError
 from recbole_damf.methods.damf import DAMF
 from recbole_damf.training.fit import fit
-from recbole_damf.training.fitting import Run, one_device
+from recbole_damf.training.fitting import Run
 
 BETAS = (0.0, 0.01, 0.02, 0.04, 0.08, 0.12, 0.16, 0.24)
 _LOGGED = ("bound", "naive_loss", "divergence", "adversary_rms")
@@ -32,11 +32,18 @@ class _Recorder(pl.Callback):
         for name in _LOGGED:
             self.curves[name].append(float(trainer.callback_metrics[name]))
 
+    # By these two the curves come back from other ranks.
+    def state_dict(self) -> dict[str, Any]:
+        return self.curves
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.curves = state
+
 
 def training_curve(study: Study, settings: Settings, lightning: Mapping[str, Any]) -> dict[str, list[float]]:
     recorder = _Recorder(study.test)
     try:
-        fit(DAMF, study.training, settings.replace(log_step=1), Run({**one_device(lightning), "callbacks": recorder}))
+        fit(DAMF, study.training, settings.replace(log_step=1), Run(lightning).for_side_fits(recorder))
     except TrainingError:
         # The curve up to that point shows how it happened.
         recorder.curves["test_mse"] = recorder.curves["test_mse"][: len(recorder.curves["bound"])]
@@ -46,7 +53,7 @@ def training_curve(study: Study, settings: Settings, lightning: Mapping[str, Any
 def error_at(beta: float, study: Study, settings: Settings, lightning: Mapping[str, Any]) -> dict[str, float]:
     """Only `beta` where training diverges."""
     try:
-        predictor = fit(DAMF, study.training, settings.replace(beta=beta), Run(one_device(lightning))).predictor
+        predictor = fit(DAMF, study.training, settings.replace(beta=beta), Run(lightning).for_side_fits()).predictor
     except TrainingError:
         return {"beta": beta}
     parts = {"test_mse": study.test, "valid_mse": study.training.valid}

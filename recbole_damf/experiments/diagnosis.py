@@ -14,6 +14,8 @@ from recbole_damf.data.safe_write import replacing_file
 from recbole_damf.experiments.reports import findings
 from recbole_damf.experiments.reports.findings import Estimate, Findings, Strength
 from recbole_damf.methods.damf import DAMF
+from recbole_damf.training.fitting import Run
+from recbole_damf.training.launcher import keeping_ranks
 from recbole_damf.training.strength import Pilots
 
 
@@ -29,16 +31,18 @@ class Diagnosis:
         return f"{findings.as_text(self.findings)}\n\nPicture: {self.picture}\nNext: {self.next_command}"
 
 
+@keeping_ranks()
 def diagnose(dataset: str | Study, out: FileName | None = None, **settings: Any) -> Diagnosis:
     """Measure a log's bias, and draw it to the PNG file `out`. `settings` are those of `train` for DAMF."""
     given = nest_dotted_keys(settings)
-    lightning = given.pop("lightning", None) or {}
+    run = Run.of(given, show_progress=True)
+    given = {key: value for key, value in given.items() if key not in ("lightning", "use_gpu")}
     if isinstance(dataset, Study):
         study = dataset
     else:
         study = load_for(DAMF.name, dataset, {}, settings)
         given = {key: value for key, value in given.items() if key in DAMF.Settings.model_fields}
-    found = _examine(study, Pilots(DAMF, study.training, DAMF.Settings(**given), lightning, show_progress=True))
+    found = _examine(study, Pilots(DAMF, study.training, DAMF.Settings(**given), run))
     picture = Path(out or f"diagnosis-{study.name}.png")
     if picture.is_dir() or not picture.suffix:
         picture /= f"diagnosis-{study.name}.png"

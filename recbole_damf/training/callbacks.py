@@ -6,9 +6,10 @@ from typing import Any
 import pytorch_lightning as pl
 from torch import Tensor
 
-from recbole_damf.metrics.catalogue import ERRORS
+from recbole_damf.metrics.catalogue import ERRORS, is_ours
 from recbole_damf.progress import progress_bar
-from recbole_damf.serving.predictor import Predictor
+from recbole_damf.training.ranks import from_main
+from recbole_damf.training.run import Run
 
 
 class Progress(pl.Callback):
@@ -27,45 +28,81 @@ class Progress(pl.Callback):
 
 
 class Selection(pl.Callback):
-    """With `stopping_step` set, remembers the best model and stops once it is that many validations old.
+    """Validates the last epoch too, and reports each score.
 
-    `measure` and `bigger_is_better` serve a `valid_metric` that the module cannot compute itself.
+    With `stopping_step` set, it remembers the best model and stops once that is so many validations old.
     """
 
-    def __init__(
-        self,
-        measure: Callable[[Predictor], float] | None,
-        bigger_is_better: bool | None,
-        on_validation: Callable[[int, float], None] | None,
-    ) -> None:
-        self._measure, self._bigger_is_better, self._on_validation = measure, bigger_is_better, on_validation
-        self.best_weights: dict[str, Tensor] | None = None
-        self._best_gain, self._waited = -float("inf"), 0
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._best_weights: dict[str, Tensor] | None = None
+        self._best_gain = -float("inf")
+        self._waited = 0
+        # A validation that happens only because the run ends. It must leave no trace on a run that is resumed.
+        self._closing = False
+        self._last_is_best = False
+
+    @property
+    def weights_to_restore(self) -> dict[str, Tensor] | None:
+        return None if self._last_is_best else self._best_weights
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        self._last_is_best = False
+        epochs_done = trainer.current_epoch + 1
+        if 0 < trainer.max_steps <= trainer.global_step:
+            # Only then does Lightning validate in the middle of an epoch.
+            trainer.should_stop = True
+        stops_now = trainer.should_stop and trainer.fit_loop.done
+        interval = trainer.check_val_every_n_epoch or 1
+        if (stops_now or epochs_done == trainer.max_epochs) and epochs_done % interval:
+            self._closing = True
+            trainer.check_val_every_n_epoch = 1
+
+    def on_validation_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        measure, metric = self._run.measure, module.settings.valid_metric
+        is_wanted = self._run.is_watched or module.settings.stopping_step is not None
+        if measure and is_wanted and not is_ours(metric):
+            # Sampled metrics may differ by rank, and ranks that disagree on stopping would hang.
+            score = from_main(lambda: measure(module.uncalibrated_predictor().cpu()))
+            module.log(f"valid_{metric}", score, sync_dist=trainer.world_size > 1)
 
     def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
         metric, patience = module.settings.valid_metric, module.settings.stopping_step
-        if trainer.sanity_checking or (patience is None and self._on_validation is None):
+        report = self._run.on_validation
+        if trainer.sanity_checking or (patience is None and report is None):
             return
-        if self._measure:
-            # Sampled metrics may differ by rank, and ranks that disagree on stopping would hang.
-            score = trainer.strategy.broadcast(self._measure(module.uncalibrated_predictor().cpu()))
-        else:
-            score = float(trainer.callback_metrics[f"valid_{metric}"])
-        if self._on_validation and trainer.is_global_zero:
-            self._on_validation(trainer.current_epoch, score)
+        score = float(trainer.callback_metrics[f"valid_{metric}"])
+        if report:
+            from_main(lambda: _without_result(report, trainer.current_epoch, score))
         if patience is None:
             return
-        bigger_is_better = metric not in ERRORS if self._bigger_is_better is None else self._bigger_is_better
+        bigger_is_better = self._run.bigger_is_better
+        if bigger_is_better is None:
+            bigger_is_better = metric not in ERRORS
         gain = score if bigger_is_better else -score
+        if self._closing:
+            self._last_is_best = gain > self._best_gain
+            return
         self._waited += 1
         if gain > self._best_gain:
             self._best_gain, self._waited = gain, 0
-            self.best_weights = {name: value.cpu().clone() for name, value in module.model.state_dict().items()}
+            self._best_weights = weights_of(module)
         if self._waited > patience:
             trainer.should_stop = True
 
     def state_dict(self) -> dict[str, Any]:
-        return {"weights": self.best_weights, "gain": self._best_gain, "waited": self._waited}
+        best = {"weights": self._best_weights, "gain": self._best_gain}
+        return {**best, "waited": self._waited, "last_is_best": self._last_is_best}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.best_weights, self._best_gain, self._waited = state["weights"], state["gain"], state["waited"]
+        self._best_weights, self._best_gain, self._waited = state["weights"], state["gain"], state["waited"]
+        self._last_is_best = state.get("last_is_best", False)
+
+
+def weights_of(module: Any) -> dict[str, Tensor]:
+    return {name: value.to("cpu", copy=True) for name, value in module.model.state_dict().items()}
+
+
+def _without_result(function: Callable[..., Any], *arguments: Any) -> None:
+    """What a user's function returns may not be fit to send to other ranks."""
+    function(*arguments)

@@ -3,8 +3,9 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from recbole_damf.core.checkpoint_stamp import read_stamp
 from recbole_damf.serving import torch_files
+from recbole_damf.training.mailbox import caller_pressed_ctrl_c
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
@@ -40,34 +42,42 @@ class StopRequestedError(Exception):
     """Carries a Ctrl-C out through Lightning, which would turn KeyboardInterrupt into an exit."""
 
 
+@contextmanager
+def first_ctrl_c_calls(note: Callable[[], Any], second_raises: type[BaseException]) -> Iterator[None]:
+    pressed = False
+
+    def handle(*_: Any) -> None:
+        nonlocal pressed
+        if pressed:
+            raise second_raises
+        pressed = True
+        note()
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
 class Checkpointer(Checkpoint):
-    """Acts only between epochs, where the state of both optimizers is whole."""
+    """Acts only between epochs, where the state of every optimizer is whole."""
 
     def __init__(self, path: Path | None, seconds: float) -> None:
         self.path, self._seconds = path, seconds
         self._saved_at = time.monotonic()
         self.interrupted = False
 
-    @contextmanager
-    def catching_ctrl_c(self) -> Iterator[None]:
+    def catching_ctrl_c(self) -> AbstractContextManager[None]:
         """The first Ctrl-C waits for the end of the epoch. A second does not."""
-
-        def note(*_: Any) -> None:
-            if self.interrupted:
-                raise StopRequestedError
-            self.interrupted = True
-
-        if threading.current_thread() is not threading.main_thread():
-            yield
-            return
-        previous = signal.signal(signal.SIGINT, note)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, previous)
+        return first_ctrl_c_calls(partial(setattr, self, "interrupted", True), second_raises=StopRequestedError)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        stop, due = self.interrupted, time.monotonic() - self._saved_at >= self._seconds
+        stop = self.interrupted or caller_pressed_ctrl_c()
+        due = time.monotonic() - self._saved_at >= self._seconds
         if trainer.world_size > 1:
             votes = torch.tensor([int(stop), int(due)], device=module.device)
             stop, due = trainer.strategy.reduce(votes, reduce_op="sum").tolist()

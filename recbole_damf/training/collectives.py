@@ -4,7 +4,9 @@ import atexit
 import functools
 import os
 import pickle
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
@@ -13,10 +15,12 @@ import torch
 import torch.distributed as dist
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 
-from recbole_damf.training.ranks import Group, Result
+from recbole_damf.errors import SettingsError
+from recbole_damf.training.ranks import Group, RankError, Result
 
 # The first rank may train a stock model for hours while the others wait. Its death still ends the wait at once.
 _PATIENCE = timedelta(days=30)
+_ROLL_CALL = timedelta(seconds=10)
 
 
 def meeting_point(group: Group) -> tuple[str, int]:
@@ -29,33 +33,36 @@ def meeting_point(group: Group) -> tuple[str, int]:
     return os.environ.get("MASTER_ADDR", first_node), int(os.environ.get("MASTER_PORT", port))
 
 
-@functools.cache
-def connect(group: Group) -> Any:
-    """Join the other ranks, once. Lightning trains over the default process group, and we talk over the result."""
-    if not dist.is_initialized():
+def open_process_group(group: Group, init_method: str | None = None) -> None:
+    """The default process group, which Lightning then trains over. One that the script has opened is kept."""
+    if dist.is_initialized():
+        return
+    if init_method is None:
         address, port = meeting_point(group)
         os.environ.update(MASTER_ADDR=address, MASTER_PORT=str(port))
-        open_process_group(group, "env://")
-    return dist.new_group(backend="gloo", timeout=_PATIENCE)
-
-
-def open_process_group(group: Group, init_method: str) -> None:
     has_nccl = torch.cuda.is_available() and dist.is_nccl_available()
     backend = "cpu:gloo,cuda:nccl" if has_nccl else "gloo"
     dist.init_process_group(backend, init_method, rank=group.rank, world_size=group.size)
     atexit.register(_close_process_group)
 
 
+@functools.cache
+def _channel(group: Group) -> Any:
+    """A process group beside the one that trains, which a failure in training leaves in order."""
+    open_process_group(group)
+    return dist.new_group(backend="gloo", timeout=_PATIENCE)
+
+
 def _close_process_group() -> None:
     # Gloo's threads can abort an interpreter that exits while they live.
-    connect.cache_clear()
+    _channel.cache_clear()
     if dist.is_initialized():
         dist.destroy_process_group()
 
 
 def share_outcome(group: Group, compute: Callable[[], Result]) -> Result:
     """Run `compute` on the first rank. Every rank returns its result, or raises its error."""
-    channel = connect(group)
+    channel = _channel(group)
     if group.rank > 0:
         received: list[Any] = [None]
         dist.broadcast_object_list(received, group=channel, src=0)
@@ -67,13 +74,46 @@ def share_outcome(group: Group, compute: Callable[[], Result]) -> Result:
         result = compute()
         message = cloudpickle.dumps((result, None))
     except BaseException as error:
-        dist.broadcast_object_list([cloudpickle.dumps((None, portable(error)))], group=channel, src=0)
+        dist.broadcast_object_list([cloudpickle.dumps((None, _portable(error)))], group=channel, src=0)
         raise
     dist.broadcast_object_list([message], group=channel, src=0)
     return result
 
 
-def portable(error: BaseException) -> BaseException:
+def require_same_job(group: Group, job: dict[str, Any]) -> None:
+    """Ranks average their gradients, which is nonsense unless all fit the same model to the same data."""
+    jobs: list[Any] = [None] * group.size
+    dist.all_gather_object(jobs, job, group=_channel(group))
+    for rank, other in enumerate(jobs):
+        if differences := [name for name in jobs[0] if other.get(name) != jobs[0][name]]:
+            raise SettingsError(
+                f"The {group.size} processes that {group.starter} started train one model together, but rank {rank} "
+                f"differs from rank 0 in {', '.join(differences)}. Give all the same, or start separate jobs."
+            )
+
+
+@contextmanager
+def failing_together(group: Group) -> Iterator[None]:
+    """An error that all ranks meet is raised. One of a single rank ends its process, and so the whole job.
+
+    Code that caught such an error and went on would wait for ranks that are still training.
+    """
+    try:
+        yield
+    except Exception as error:
+        try:
+            dist.monitored_barrier(_channel(group), _ROLL_CALL)
+        except RuntimeError:
+            traceback.print_exception(error)
+            raise SystemExit(f"Error: rank {group.rank} failed: {type(error).__name__}: {error}") from error
+        kinds: list[Any] = [None] * group.size
+        dist.all_gather_object(kinds, type(error).__name__, group=_channel(group))
+        if len(set(kinds)) > 1:
+            raise RankError(f"The ranks failed in different ways: {', '.join(kinds)}.") from error
+        raise
+
+
+def _portable(error: BaseException) -> BaseException:
     """The error, or a stand-in if another process could not rebuild it."""
     try:
         pickle.loads(cloudpickle.dumps(error))

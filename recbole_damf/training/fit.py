@@ -9,11 +9,13 @@ from recbole_damf.core.settings import Settings
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.training.checkpoints import read_checkpoint
 from recbole_damf.training.fitting import Fitted, Run, fit_module
+from recbole_damf.training.launcher import keeping_ranks
 from recbole_damf.training.strength import Pilots
 
 logger = logging.getLogger(__name__)
 
 
+@keeping_ranks()
 def fit(
     method: type[Method], data: TrainingData, settings: Settings, run: Run, network: Network | None = None
 ) -> Fitted:
@@ -24,7 +26,7 @@ def fit(
     if isinstance(rule, str):
         beta = read_checkpoint(run.resume)["hyper_parameters"].get("beta") if run.resume else None
         if beta is None:
-            beta = Pilots(method, data, settings, run.lightning, run.show_progress).choose(rule)
+            beta = Pilots(method, data, settings, run).choose(rule)
         logger.info("beta: %s chose %g.", rule, beta)
         settings = settings.replace(beta=beta, tuned_on_mcar=settings.tuned_on_mcar or rule == "mcar")
     # A method from outside need not know of the argument.

@@ -1,48 +1,40 @@
 """One fit of one method by a Lightning Trainer, on one device or several."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+import copy
+import pickle
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pytorch_lightning as pl
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
+from torch import Tensor
 
 from recbole_damf.core.method import Method
 from recbole_damf.core.networks import Network
 from recbole_damf.core.settings import Settings
-from recbole_damf.errors import SettingsError, TrainingError
+from recbole_damf.errors import SettingsError
+from recbole_damf.metrics.catalogue import is_ours
 from recbole_damf.serving.predictor import Predictor
-from recbole_damf.training.callbacks import Progress, Selection
+from recbole_damf.training.callbacks import Progress, Selection, weights_of
 from recbole_damf.training.checkpoints import Checkpointer, StopRequestedError
-from recbole_damf.training.launcher import RankError, run_on_ranks
-from recbole_damf.training.trainer_setup import build_trainer, quiet_lightning
+from recbole_damf.training.collectives import failing_together, require_same_job
+from recbole_damf.training.devices import as_list, brings_own_ranks, count_devices, ddp_strategy
+from recbole_damf.training.launcher import run_on_ranks
+from recbole_damf.training.mailbox import ask_caller
+from recbole_damf.training.ranks import RankError, is_main, started_group
+from recbole_damf.training.run import CHECKPOINT_SECONDS, Run
+from recbole_damf.training.trainer_setup import (
+    build_trainer,
+    check_lightning_keys,
+    naming_refusals,
+    quiet_lightning,
+    without_slurm_resume,
+)
 
-CHECKPOINT_SECONDS = 60.0
-
-
-@dataclass(frozen=True)
-class Run:
-    """How a fit is carried out, as opposed to what is fitted."""
-
-    lightning: Mapping[str, Any] = field(default_factory=dict)
-    show_progress: bool = False
-    checkpoint: Path | None = None
-    checkpoint_seconds: float = CHECKPOINT_SECONDS
-    resume: Path | None = None
-    measure: Callable[[Predictor], float] | None = None
-    bigger_is_better: bool | None = None
-    on_validation: Callable[[int, float], None] | None = None
-
-    @classmethod
-    def of(cls, values: Mapping[str, Any], **details: Any) -> "Run":
-        """The run that a user's settings ask for. Every command gets its devices and Lightning options here."""
-        lightning = dict(values.get("lightning") or {})
-        if values.get("use_gpu") is False:
-            lightning.setdefault("accelerator", "cpu")
-        return cls(lightning, **details)
+__all__ = ["CHECKPOINT_SECONDS", "Fitted", "Run", "fit_module"]
 
 
 @dataclass(frozen=True)
@@ -50,32 +42,62 @@ class Fitted:
     predictor: Predictor
     settings: Settings
     valid_weights: np.ndarray | None
-    # Under torchrun every rank returns, and only the first writes files.
+    # Under torchrun and srun every rank returns, and only the first writes files.
     is_main: bool
     # The trained weights. Where `fit` was given a network, this is that one.
     network: Network
     beta_rule: str | None = None
 
 
-def one_device(lightning: Mapping[str, Any]) -> dict[str, Any]:
-    """For side fits, which should reach neither the user's loggers nor their callbacks."""
-    return {key: lightning[key] for key in ("accelerator", "precision") if key in lightning}
-
-
 def fit_module(module: Method, run: Run) -> Fitted:
-    trainer, selection, checkpointer = _prepare(module, run)
-    environment = getattr(trainer.strategy, "cluster_environment", None)
-    if trainer.world_size > 1 and not (environment and environment.creates_processes_externally):
-        if trainer.num_nodes > 1:
-            raise SettingsError("With num_nodes above 1, start the same command on each node with torchrun.")
-        try:
-            fitted = run_on_ranks(partial(fit_module, module, run), trainer.world_size)
-        except RankError as error:
-            raise TrainingError(f"{error} {_how_to_resume(run)}".strip()) from error
-        module.model.load_state_dict(fitted.network.state_dict())
-        return replace(fitted, network=module.model)
+    """Train the module's network in place, with whatever ranks are running or asked for."""
+    _check(module, run)
+    if run.copies_callbacks:
+        run = _with_fresh_callbacks(run)
+    if group := started_group():
+        job = {"model": module.name, "data": module.data.fingerprint, **module.settings.model_dump()}
+        require_same_job(group, job)
+        with failing_together(group):
+            return _fit_here(module, run)
+    if brings_own_ranks(run.lightning):
+        return _fit_here(module, run)
+    if run.lightning.get("num_nodes", 1) != 1:
+        raise SettingsError("With num_nodes above 1, start the same command on each node with torchrun or srun.")
+    with naming_refusals():
+        n_devices = count_devices(run.lightning)
+    return _fit_here(module, run) if n_devices == 1 else _fit_on_new_ranks(module, run, n_devices)
+
+
+def _check(module: Method, run: Run) -> None:
+    check_lightning_keys(run.lightning)
+    settings = module.settings
+    if settings.stopping_step is not None:
+        module.data.require_valid("stopping_step")
+    needs_score = settings.stopping_step is not None or (run.on_validation and module.data.valid)
+    if needs_score and run.measure is None and not is_ours(settings.valid_metric):
+        raise SettingsError(
+            f"valid_metric '{settings.valid_metric}' needs RecBole's loaders. "
+            "Give the dataset by name, or use one of our metrics."
+        )
+
+
+def _with_fresh_callbacks(run: Run) -> Run:
     try:
-        with quiet_lightning(), checkpointer.catching_ctrl_c():
+        callbacks = copy.deepcopy(as_list(run.lightning.get("callbacks")))
+    except (TypeError, pickle.PicklingError) as error:
+        raise SettingsError(
+            f"Callbacks are copied for each fit, and one cannot be ({error}). "
+            "Open files and connections in the callback's `setup`."
+        ) from error
+    return replace(run, lightning={**run.lightning, "callbacks": callbacks})
+
+
+def _fit_here(module: Method, run: Run) -> Fitted:
+    selection, checkpointer = Selection(run), Checkpointer(run.checkpoint, run.checkpoint_seconds)
+    ours = [selection, checkpointer, *([Progress()] if run.show_progress else [])]
+    trainer = build_trainer(module.settings, run, ours, started_group())
+    try:
+        with quiet_lightning(), without_slurm_resume(), checkpointer.catching_ctrl_c():
             trainer.fit(module, ckpt_path=run.resume)
         if checkpointer.interrupted:
             raise StopRequestedError
@@ -86,19 +108,63 @@ def fit_module(module: Method, run: Run) -> Fitted:
         raise SystemExit(143) from None
     except MisconfigurationException as error:
         raise SettingsError(f"Lightning refuses this run: {error}") from error
-    if selection.best_weights is not None and module.settings.stopping_step is not None:
-        module.model.load_state_dict(selection.best_weights)
+    if selection.weights_to_restore is not None and module.settings.stopping_step is not None:
+        module.model.load_state_dict(selection.weights_to_restore)
     return Fitted(module.predictor(), module.settings, module.valid_weights, trainer.is_global_zero, module.model)
 
 
-def _prepare(module: Method, run: Run) -> tuple[pl.Trainer, Selection, Checkpointer]:
-    if module.settings.stopping_step is not None:
-        module.data.require_valid("stopping_step")
-    selection = Selection(run.measure, run.bigger_is_better, run.on_validation)
-    checkpointer = Checkpointer(run.checkpoint, run.checkpoint_seconds)
-    ours = [selection, checkpointer, *([Progress()] if run.show_progress else [])]
-    with quiet_lightning():
-        return build_trainer(module.settings, run.lightning, ours), selection, checkpointer
+def _fit_on_new_ranks(module: Method, run: Run, n_ranks: int) -> Fitted:
+    # A refusal should not wait for the ranks to start.
+    ddp_strategy(run.lightning.get("strategy"))
+
+    def take_over(weights: dict[str, Tensor], states: list[dict[str, Any]]) -> None:
+        module.model.load_state_dict(weights)
+        for callback, state in zip(as_list(run.lightning.get("callbacks")), states, strict=True):
+            if state:
+                # ModelCheckpoint warns that its copy has chosen a folder.
+                with warnings.catch_warnings(action="ignore"):
+                    callback.load_state_dict(state)
+
+    def report(epoch: int, score: float) -> None:
+        if run.on_validation:
+            run.on_validation(epoch, score)
+
+    # The user's functions stay here, where their objects are. The ranks get stand-ins.
+    services: dict[str, Any] = {"take_over": take_over, "measure": run.measure, "report": report}
+    remote = replace(
+        run,
+        measure=run.measure and partial(ask_caller, "measure"),
+        on_validation=run.on_validation and partial(_report_to_caller, module, run.lightning),
+    )
+    try:
+        predictor, valid_weights = run_on_ranks(partial(_fit_for_caller, module.cpu(), remote), n_ranks, services)
+    except RankError as error:
+        raise RankError(f"{error} {_how_to_resume(run)}".strip()) from error.__cause__
+    return Fitted(predictor, module.settings, valid_weights, True, module.model)
+
+
+def _fit_for_caller(module: Method, run: Run) -> tuple[Predictor, np.ndarray | None]:
+    try:
+        fitted = _fit_here(module, run)
+    except BaseException:
+        # As on one device, the network keeps what it has learnt. The first rank to fail speaks for all.
+        with suppress(Exception):
+            _hand_over(module, run.lightning)
+        raise
+    if is_main():
+        _hand_over(module, run.lightning)
+    return fitted.predictor, fitted.valid_weights
+
+
+def _report_to_caller(module: Method, lightning: Any, epoch: int, score: float) -> None:
+    _hand_over(module, lightning)
+    ask_caller("report", epoch, score)
+
+
+def _hand_over(module: Method, lightning: Any) -> None:
+    """Bring the caller's network and callbacks up to date."""
+    states = [callback.state_dict() for callback in as_list(lightning.get("callbacks"))]
+    ask_caller("take_over", weights_of(module), states)
 
 
 def _how_to_resume(run: Run) -> str:

@@ -1,138 +1,178 @@
-"""Runs one job on several local ranks, and watches them.
+"""Starts local ranks, hands them jobs, and watches them.
 
-Lightning's own launchers rerun the user's script, or need it to be importable. Here each rank is a
-fresh interpreter that receives the job, so scripts, notebooks and repeated fits all behave alike.
+Lightning's own launchers rerun the user's script, or need it to be importable. Here each rank is a fresh interpreter
+that receives the job, so scripts, notebooks and repeated fits all behave alike.
+
+Torch's elastic package starts, polls and ends the processes. It has no way to call back, to give a second job or to
+return an exception object, so those go through `mailbox.py`.
 """
 
+import logging
 import os
 import pickle
 import signal
-import socket
-import subprocess
 import sys
 import tempfile
-import threading
 import time
-import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import torch
+from torch.distributed.elastic.multiprocessing.api import DefaultLogsSpecs, SubprocessContext
 
-from recbole_damf.errors import DamfError, SettingsError, TrainingError
+from recbole_damf.errors import SettingsError
+from recbole_damf.training.checkpoints import first_ctrl_c_calls
+from recbole_damf.training.mailbox import FOLDER_VARIABLE, POLL_SECONDS, mailboxes, stop_file, write_job
+from recbole_damf.training.ranks import RankError
 
-_POLL_SECONDS = 0.05
+Services = Mapping[str, Callable[..., Any]]
+
+_PROGRAM = "from recbole_damf.training.rank_process import main; main({caller})"
+# The others notice a rank's death a moment before the system reports it.
+_DEATH_NOTICE_SECONDS = 0.5
+_kept_teams: ContextVar[dict[int, "_Team"]] = ContextVar("kept_teams")
 
 
-class RankError(TrainingError):
-    """A rank died, or raised an error that is not one of ours."""
+@contextmanager
+def keeping_ranks() -> Iterator[None]:
+    """Ranks take seconds to start. Within this block, or function, one start serves all the fits."""
+    if _kept_teams.get(None) is not None:
+        yield
+        return
+    teams: dict[int, _Team] = {}
+    token = _kept_teams.set(teams)
+    try:
+        yield
+    finally:
+        _kept_teams.reset(token)
+        for team in teams.values():
+            team.close()
 
 
-def run_on_ranks(job: Callable[[], Any], n_ranks: int) -> Any:
-    """What `job` returns on rank 0. Any rank's failure stops them all."""
-    with tempfile.TemporaryDirectory(prefix="recbole-damf-") as name:
-        folder = Path(name)
+def run_on_ranks(job: Callable[[], Any], n_ranks: int, services: Services | None = None) -> Any:
+    """What `job` returns on rank 0. It reaches `services` by `ask_caller`. Any rank's failure stops them all."""
+    with keeping_ranks():
+        teams = _kept_teams.get()
+        team = teams.pop(n_ranks, None) or _Team(n_ranks)
         try:
-            with (folder / "job").open("wb") as file:
-                cloudpickle.dump(job, file)
+            result = team.run(job, {"log": _log, **(services or {})})
+        except BaseException:
+            team.close()
+            raise
+        teams[n_ranks] = team
+        return result
+
+
+class _Processes(SubprocessContext):
+    def start(self) -> None:
+        # The stock method takes over this process's signal handlers, and never gives them back.
+        self._start()
+
+    def close(self, *_: Any, **__: Any) -> None:
+        # The stock signals would not do: Lightning answers SIGTERM by waiting for the other ranks, and
+        # on Windows Ctrl-C reaches the whole console. There, SIGTERM ends a process at once.
+        super().close(getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    def deaths(self) -> list[str]:
+        codes = {rank: handler.proc.poll() for rank, handler in self.subprocess_handlers.items()}
+        return [f"Rank {rank} died with exit status {code}" for rank, code in codes.items() if code is not None]
+
+
+class _Team:
+    def __init__(self, size: int) -> None:
+        self._cleanup = ExitStack()
+        temporary = tempfile.TemporaryDirectory(prefix="recbole-damf-", ignore_cleanup_errors=True)
+        self._folder = Path(self._cleanup.enter_context(temporary))
+        self._mailboxes = [mailboxes(self._folder, rank) for rank in range(size)]
+        self._jobs_given = 0
+        self._processes = _Processes(
+            name="rank",
+            entrypoint=sys.executable,
+            args=dict.fromkeys(range(size), ("-c", _PROGRAM.format(caller=os.getpid()))),
+            envs={rank: _environment(self._folder, rank, size) for rank in range(size)},
+            logs_specs=DefaultLogsSpecs(os.devnull),
+        )
+
+    def run(self, job: Callable[[], Any], services: Services) -> Any:
+        self._jobs_given += 1
+        arrays = self._folder / f"job-{self._jobs_given}"
+        try:
+            rest, places = write_job(job, arrays)
         except (pickle.PicklingError, TypeError) as error:
             raise SettingsError(
                 f"Callbacks and loggers are copied to each rank, and one cannot be ({error}). "
                 "Open files and connections in the callback's `setup`, or start the run with torchrun."
             ) from error
-        environment = _environment(n_ranks)
-        ranks: list[subprocess.Popen[bytes]] = []
-        try:
-            for rank in range(n_ranks):
-                command = [sys.executable, "-m", __name__, name]
-                # In its own session a rank hears Ctrl-C once, from us.
-                ranks.append(
-                    subprocess.Popen(
-                        command,
-                        env={**environment, "LOCAL_RANK": str(rank)},
-                        stdin=subprocess.PIPE,
-                        start_new_session=True,
-                    )
-                )
-            try:
-                _wait(ranks)
-            except KeyboardInterrupt:
-                for process in ranks:
-                    process.send_signal(signal.SIGINT)
-                _wait(ranks)
-                if not (folder / "0").exists():
-                    raise
-            return _outcome(folder, ranks)
-        finally:
-            for process in ranks:
-                process.kill()
-                process.communicate()
+        if self._jobs_given == 1:
+            self._processes.start()
+        for to_rank, _ in self._mailboxes:
+            to_rank.put(arrays, rest, places)
+        # The ranks finish their epoch and write a checkpoint. A second Ctrl-C does not wait for that.
+        with first_ctrl_c_calls(stop_file(self._folder).touch, second_raises=KeyboardInterrupt):
+            result = self._serve(services)
+        if stop_file(self._folder).exists():
+            raise KeyboardInterrupt
+        # Windows keeps a file while it is mapped.
+        with suppress(PermissionError):
+            arrays.unlink()
+        return result
+
+    def close(self) -> None:
+        # Torch logs a warning for each process that it ends.
+        elastic = logging.getLogger(SubprocessContext.__module__)
+        level = elastic.level
+        elastic.setLevel(logging.ERROR)
+        with self._cleanup:
+            self._cleanup.callback(elastic.setLevel, level)
+            self._processes.close()
+
+    def _serve(self, services: Services) -> Any:
+        """Answer the ranks until each has a result. The first failure is raised."""
+        results: dict[int, Any] = {}
+        while len(results) < len(self._mailboxes):
+            self._check_alive()
+            for rank, (to_rank, from_rank) in enumerate(self._mailboxes):
+                if not from_rank.has_mail():
+                    continue
+                match from_rank.take():
+                    case "ask", service, arguments:
+                        to_rank.put(services[service](*arguments))
+                    case "done", result:
+                        results[rank] = result
+                    case "stopped", error:
+                        raise error
+                    case "failed", summary, trace:
+                        time.sleep(_DEATH_NOTICE_SECONDS)
+                        self._check_alive()
+                        raise RankError(f"Rank {rank} failed, so the run was stopped: {summary}") from Exception(trace)
+            time.sleep(POLL_SECONDS)
+        return results[0]
+
+    def _check_alive(self) -> None:
+        for death in self._processes.deaths():
+            raise RankError(f"{death}, so the run was stopped.")
 
 
-def _environment(n_ranks: int) -> dict[str, str]:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+def _log(name: str, level: int, message: str) -> None:
+    logging.getLogger(name).log(level, "%s", message)
+
+
+def _environment(folder: Path, rank: int, size: int) -> dict[str, str]:
+    defaults = {"OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // size))}
+    if sys.platform == "linux":
+        defaults["GLOO_SOCKET_IFNAME"] = "lo"
     return {
-        "OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // n_ranks)),
-        **({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}),
-        **os.environ,
-        "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": str(port),
-        "WORLD_SIZE": str(n_ranks),
-        "NODE_RANK": "0",
+        **{name: os.environ.get(name, value) for name, value in defaults.items()},
+        # As torchrun sets them, so that a rank need not know who started it.
+        "TORCHELASTIC_RUN_ID": folder.name,
+        "RANK": str(rank),
+        "LOCAL_RANK": str(rank),
+        "GROUP_RANK": "0",
+        "WORLD_SIZE": str(size),
+        "LOCAL_WORLD_SIZE": str(size),
         "PYTHONPATH": os.pathsep.join(sys.path),
+        FOLDER_VARIABLE: str(folder),
     }
-
-
-def _wait(ranks: list[subprocess.Popen[bytes]]) -> None:
-    while True:
-        codes = [process.poll() for process in ranks]
-        if any(codes) or None not in codes:
-            return
-        time.sleep(_POLL_SECONDS)
-
-
-def _outcome(folder: Path, ranks: list[subprocess.Popen[bytes]]) -> Any:
-    files = [folder / str(rank) for rank in range(len(ranks))]
-    outcomes = {rank: pickle.loads(file.read_bytes()) for rank, file in enumerate(files) if file.exists()}
-    failures = {rank: outcome for rank, outcome in outcomes.items() if isinstance(outcome, BaseException)}
-    for failure in failures.values():
-        if isinstance(failure, DamfError | KeyboardInterrupt):
-            raise failure
-    for rank, process in enumerate(ranks):
-        if process.poll() and rank not in failures:
-            raise RankError(f"Rank {rank} died with exit status {process.returncode}, so the run was stopped.")
-    for rank, failure in failures.items():
-        raise RankError(f"Rank {rank} failed, so the run was stopped: {failure}") from failure
-    return outcomes[0]
-
-
-def _exit_with_parent() -> None:
-    os.read(0, 1)
-    os._exit(1)
-
-
-def _run_rank(folder: Path) -> int:
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
-    rank = os.environ["LOCAL_RANK"]
-    try:
-        with (folder / "job").open("rb") as file:
-            job = pickle.load(file)
-        result = job()
-        outcome = result if rank == "0" else None
-    except (DamfError, KeyboardInterrupt) as error:
-        outcome = error
-    except Exception as error:
-        outcome = RuntimeError(f"{type(error).__name__}: {error}")
-        outcome.add_note(traceback.format_exc())
-    draft = folder / f"{rank}.partial"
-    draft.write_bytes(cloudpickle.dumps(outcome))
-    draft.rename(folder / rank)
-    return int(isinstance(outcome, Exception))
-
-
-if __name__ == "__main__":
-    sys.exit(_run_rank(Path(sys.argv[1])))

@@ -10,10 +10,16 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeVar
 
+from recbole_damf.errors import TrainingError
+
 Result = TypeVar("Result")
 
 # True while the first rank works by itself and the others wait for it.
 _working_alone = ContextVar("working_alone", default=False)
+
+
+class RankError(TrainingError):
+    """A rank died, or raised an error that is not one of ours. The settings are not to blame."""
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +15,7 @@ from recbole_damf.data.ratings import TrainingData
 from recbole_damf.errors import SettingsError, TrainingError
 from recbole_damf.methods.mf import MF
 from recbole_damf.serving.predictor import Predictor
-from recbole_damf.training.fitting import Run, fit_module, one_device
+from recbole_damf.training.fitting import Run, fit_module
 from recbole_damf.training.shift import Shift, measure_shift
 
 _PROBE_PAIRS = 20_000
@@ -34,7 +33,7 @@ def choose_beta(method: type[Method], data: TrainingData, beta: BetaRule = "auto
     """The number that `beta: auto` or `beta: mcar` stands for, to pass to the LightningModule."""
     if not method.Settings.chooses_beta() or not isinstance(beta, str):
         raise SettingsError(f"choose_beta takes DAMF or AllRank, and 'auto' or 'mcar'; not {method.name}, {beta!r}.")
-    return Pilots(method, data, method.Settings(**settings).replace(beta=beta), {}).choose(beta)
+    return Pilots(method, data, method.Settings(**settings).replace(beta=beta), Run()).choose(beta)
 
 
 class Pilots:
@@ -45,10 +44,9 @@ class Pilots:
         method: type[Method],
         data: TrainingData,
         settings: Settings,
-        lightning: Mapping[str, Any],
-        show_progress: bool = False,
+        run: Run,
     ) -> None:
-        self._method, self._data, self._run = method, data, Run(one_device(lightning), show_progress)
+        self._method, self._data, self._run = method, data, run.for_side_fits()
         self._calibrate = settings.calibrate
         self._settings = settings.replace(calibrate=False, eval_step=0, stopping_step=None, log_step=settings.epochs)
         self.default_beta = method.Settings.model_fields["beta"].default

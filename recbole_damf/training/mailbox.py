@@ -1,0 +1,82 @@
+"""How we talk with the ranks that we start: by files in a private folder.
+
+Files need no port, pipe or signal, so they work alike on every system.
+"""
+
+import mmap
+import os
+import pickle
+import time
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+FOLDER_VARIABLE = "RECBOLE_DAMF_MAILBOX"
+POLL_SECONDS = 0.005
+_ALIGNMENT = 64
+
+
+class Mailbox:
+    """Holds one message at a time."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def put(self, *message: Any) -> None:
+        draft = self._path.with_suffix(".draft")
+        draft.write_bytes(cloudpickle.dumps(message))
+        draft.replace(self._path)
+
+    def has_mail(self) -> bool:
+        return self._path.exists()
+
+    def take(self) -> Any:
+        while not self.has_mail():
+            time.sleep(POLL_SECONDS)
+        content = self._path.read_bytes()
+        self._path.unlink()
+        return pickle.loads(content)
+
+
+def mailboxes(folder: Path, rank: int) -> tuple[Mailbox, Mailbox]:
+    """The mail to a rank, and the mail from it."""
+    return Mailbox(folder / f"to-{rank}"), Mailbox(folder / f"from-{rank}")
+
+
+def ask_caller(service: str, *arguments: Any) -> Any:
+    """On a rank: call one of the `services` given to `run_on_ranks`, in the process that gave them."""
+    inbox, outbox = mailboxes(Path(os.environ[FOLDER_VARIABLE]), int(os.environ["RANK"]))
+    outbox.put("ask", service, arguments)
+    return inbox.take()[0]
+
+
+def stop_file(folder: Path) -> Path:
+    return folder / "stop"
+
+
+def caller_pressed_ctrl_c() -> bool:
+    folder = os.environ.get(FOLDER_VARIABLE)
+    return folder is not None and stop_file(Path(folder)).exists()
+
+
+def write_job(job: Any, path: Path) -> tuple[bytes, list[slice]]:
+    """Write the job's arrays to `path`. The result is the rest of the job, and where each array lies."""
+    arrays: list[pickle.PickleBuffer] = []
+    rest = cloudpickle.dumps(job, protocol=5, buffer_callback=arrays.append)
+    places = []
+    with path.open("wb") as file:
+        for array in arrays:
+            start = file.tell()
+            places.append(slice(start, start + file.write(array.raw())))
+            file.write(bytes(-file.tell() % _ALIGNMENT))
+        # An empty file cannot be mapped.
+        file.write(b"\0")
+    return rest, places
+
+
+def read_job(path: Path, rest: bytes, places: list[slice]) -> Any:
+    """The arrays are mapped, so a rank holds only the ratings that it reads, and the ranks share that memory."""
+    with path.open("rb") as file:
+        mapped = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
+    return pickle.loads(rest, buffers=[mapped[place] for place in places])
