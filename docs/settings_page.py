@@ -3,7 +3,8 @@
 import json
 from pathlib import Path
 
-from recbole_damf.core.settings import PerRating, Search, Settings
+from recbole_damf.core.annotations import PerRating, Search
+from recbole_damf.core.settings import Settings
 from recbole_damf.methods.registry import METHODS
 from recbole_damf.training.fitting import CHECKPOINT_SECONDS
 

@@ -4,6 +4,7 @@ dataset: coat
 embedding_size: 40
 reg_weight: 5.676e-03
 beta: 0.0289
+tie: one_way
 
 # 2,500 mini-batch steps; the last model is kept.
 train_batch_size: 2048

@@ -5,6 +5,7 @@ embedding_size: 30
 reg_weight: 1.395e-03
 propensity: user
 propensity_floor: 0
+imputes: residual
 valid_metric: weighted_mse
 
 # 2,500 mini-batch steps; the model with the best validation error is kept.

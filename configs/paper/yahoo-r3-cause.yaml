@@ -4,6 +4,7 @@ dataset: yahoo-r3
 embedding_size: 40
 reg_weight: 6.844e-05
 beta: 8.95e-08
+tie: one_way
 
 # 2,500 mini-batch steps; the last model is kept.
 train_batch_size: 2048

@@ -5,6 +5,7 @@ embedding_size: 5
 reg_weight: 8.684e-05
 propensity: user_item
 propensity_floor: 0
+imputes: residual
 valid_metric: weighted_mse
 
 # 2,500 mini-batch steps; the model with the best validation error is kept.

@@ -5,6 +5,7 @@ embedding_size: 40
 reg_weight: 1.285e-04
 propensity: user
 propensity_floor: 0
+imputes: residual
 valid_metric: weighted_mse
 
 # 2,500 mini-batch steps; the model with the best validation error is kept.

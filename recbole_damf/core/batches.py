@@ -1,16 +1,22 @@
 """The two forms of training. A loss is written once against `Batch`, and runs in both."""
 
+import copy
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from recbole_damf.core.pattern import Pattern
-from recbole_damf.core.scores import Score, Term
+from recbole_damf.core.place import Place
+from recbole_damf.core.scores import AnyTerm, Score
 from recbole_damf.data.ratings import Ratings
+
+# A term over all pairs with no exact form looks at this many pairs, or at as many as there are ratings.
+_FEWEST_PAIRS = 250_000
 
 
 class Batch(ABC):
@@ -21,22 +27,28 @@ class Batch(ABC):
 
     ratings: Tensor
     propensities: Tensor
+    # The numbers that seed this batch's random draws.
+    key: tuple[int, ...] = (0,)
 
     @abstractmethod
     def observed(self, score: Score) -> Tensor:
-        """The score at each of `ratings`."""
+        """The `score` at each of `ratings`."""
 
     @abstractmethod
     def mean(self, values: Tensor) -> Tensor:
-        """The mean over O of one value per rating."""
+        """The mean over O of `values`, which holds one number for each of `ratings`."""
 
     @abstractmethod
     def mean_square_everywhere(self, score: Score) -> Tensor:
-        """The mean over D of the score's square."""
+        """The mean over D of the square of `score`."""
 
     @abstractmethod
     def mean_product_everywhere(self, score: Score, other: Score) -> Tensor:
-        """The mean over D of the product of two scores."""
+        """The mean over D of `score` times `other`."""
+
+    def mean_everywhere(self, function: Callable[..., Tensor], *scores: Score) -> Tensor:
+        """The mean over D of `function`, which is given the values of `scores`. Large matrices are sampled."""
+        raise NotImplementedError
 
     @property
     @abstractmethod
@@ -44,26 +56,12 @@ class Batch(ABC):
         """The mean over O of 1 / propensity."""
 
 
-@dataclass(frozen=True)
-class Place:
-    """Where this process trains."""
-
-    device: torch.device
-    rank: int = 0
-    world_size: int = 1
-
-    def share(self, count: int) -> slice:
-        return slice(count * self.rank // self.world_size, count * (self.rank + 1) // self.world_size)
-
-    def tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self.device)
-
-
 class ExactBatch(Batch):
     """Every rating and every pair. Ranks share out the ratings, and their means average to the whole."""
 
     def __init__(self, ratings: Ratings, shape: tuple[int, int], place: Place) -> None:
         self._count_per_rank = len(ratings) / place.world_size
+        self._shape, self._place, self._most_pairs = shape, place, max(_FEWEST_PAIRS, len(ratings))
         mine = ratings[place.share(len(ratings))]
         mine = mine[np.argsort(mine.users * shape[1] + mine.items, kind="stable")]
         self._pattern = Pattern(place.tensor(mine.users), place.tensor(mine.items), shape)
@@ -71,6 +69,11 @@ class ExactBatch(Batch):
         if ratings.propensities is not None and mine.propensities is not None:
             self.propensities = place.tensor(mine.propensities)
             self._mean_inverse = float(np.mean(1 / ratings.propensities, dtype=np.float64))
+
+    def with_key(self, *key: int) -> Self:
+        batch = copy.copy(self)
+        batch.key = key
+        return batch
 
     def observed(self, score: Score) -> Tensor:
         return self._pattern.entries(score)
@@ -84,6 +87,22 @@ class ExactBatch(Batch):
     def mean_product_everywhere(self, score: Score, other: Score) -> Tensor:
         return score.mean_product(other)
 
+    def mean_everywhere(self, function: Callable[..., Tensor], *scores: Score) -> Tensor:
+        """Users and items are dealt into groups, and each user meets the items of one group.
+
+        Every pair is equally likely to meet, and the scores are dense products. One group is the whole matrix.
+        """
+        n_users, n_items = self._shape
+        n_groups = min(-(-n_users * n_items // self._most_pairs), n_users, n_items)
+        if n_groups == 1:
+            return function(*(score.dense() for score in scores)).mean()
+        random = np.random.default_rng(self.key)
+        users, items = (
+            self._place.tensor(np.resize(random.permutation(count), (n_groups, -(-count // n_groups))))
+            for count in self._shape
+        )
+        return function(*(score.blocks(users, items) for score in scores)).mean()
+
     @property
     def mean_inverse_propensity(self) -> float:
         return self._mean_inverse
@@ -92,12 +111,11 @@ class ExactBatch(Batch):
 class SampledBatch(Batch):
     """Ratings and uniform pairs drawn with replacement, as in the paper's Algorithm 1."""
 
-    def __init__(
-        self, ratings: Ratings, shape: tuple[int, int], place: Place, size: int, random: np.random.Generator
-    ) -> None:
-        self._shape, self._place, self._size, self._random = shape, place, size, random
-        self._gathered: dict[Term, tuple[Tensor, ...]] = {}
-        rows = random.integers(len(ratings), size=size)
+    def __init__(self, ratings: Ratings, shape: tuple[int, int], place: Place, size: int, key: tuple[int, ...]) -> None:
+        self.key, self._random = key, np.random.default_rng(key)
+        self._shape, self._place, self._size = shape, place, size
+        self._gathered: dict[AnyTerm, tuple[Tensor, ...]] = {}
+        rows = self._random.integers(len(ratings), size=size)
         self.users, self.items, self.ratings = (
             place.tensor(column[rows]) for column in (ratings.users, ratings.items, ratings.values)
         )
@@ -131,6 +149,9 @@ class SampledBatch(Batch):
     def mean_product_everywhere(self, score: Score, other: Score) -> Tensor:
         return (self._uniform(score) * self._uniform(other)).mean()
 
+    def mean_everywhere(self, function: Callable[..., Tensor], *scores: Score) -> Tensor:
+        return function(*map(self._uniform, scores)).mean()
+
     @property
     def mean_inverse_propensity(self) -> Tensor:
         return self.propensities.reciprocal().mean()
@@ -139,8 +160,8 @@ class SampledBatch(Batch):
 class BatchSource:
     """Hands out the batch for a step.
 
-    A draw is a function of the seed, the rank and the step. Ranks therefore differ, runs repeat,
-    and the step count in a checkpoint is the whole random state.
+    A draw is a function of the seed, the step and, for mini-batches, the rank. So runs repeat, and the
+    step count in a checkpoint is the whole random state.
     """
 
     def __init__(self, ratings: Ratings, shape: tuple[int, int], place: Place, size: int | None, seed: int) -> None:
@@ -150,6 +171,6 @@ class BatchSource:
 
     def batch(self, step: int, turn: int = 0) -> Batch:
         if isinstance(self._source, ExactBatch):
-            return self._source
-        random = np.random.default_rng([self._seed, self._place.rank, step, turn])
-        return SampledBatch(self._source, self._shape, self._place, self._size, random)
+            return self._source.with_key(self._seed, step, turn)
+        key = self._seed, self._place.rank, step, turn
+        return SampledBatch(self._source, self._shape, self._place, self._size, key)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.errors import DataError, SettingsError, check_format_version
 
 KEY = "recbole_damf"
@@ -29,17 +30,18 @@ def read_stamp(checkpoint: Any, what: str = "The checkpoint") -> dict[str, Any]:
     return checkpoint[KEY]
 
 
-def check_stamp(checkpoint: dict[str, Any], model: str, data_fingerprint: str, settings: dict[str, Any]) -> int:
+def check_stamp(checkpoint: dict[str, Any], model: str, data_fingerprint: str, settings: CommonSettings) -> int:
     """The number of predictor steps done, once the checkpoint is known to belong to this run."""
     found = read_stamp(checkpoint)
     if found["model"] != model:
         raise SettingsError(f"The checkpoint is of {found['model']}, not {model}. Resume with that model.")
     if found["data"] != data_fingerprint:
         raise DataError("The checkpoint was trained on other data. Resume on that dataset, or start anew.")
+    stored, given = settings.FORMER_VALUES | checkpoint["hyper_parameters"], settings.model_dump()
     changed = [
         f"{name}={value}"
-        for name, value in checkpoint["hyper_parameters"].items()
-        if name not in _FREE_TO_CHANGE and name in settings and settings[name] != value
+        for name, value in stored.items()
+        if name not in _FREE_TO_CHANGE and given.get(name, value) != value
     ]
     if changed:
         raise SettingsError(f"The checkpoint was trained with {', '.join(changed)}. Resume with the same.")

@@ -4,11 +4,15 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
+from torch.nn.functional import softplus
 
+from recbole_damf.core.batches import Batch
 from recbole_damf.core.scale import HIGHEST, LOWEST, MIDDLE
+from recbole_damf.core.scores import Score
 
 SPAN = HIGHEST - LOWEST
+# What one nat of cross-entropy counts in the logistic loss.
+NAT = 2 * SPAN
 
 
 class SquaredLoss:
@@ -20,8 +24,24 @@ class SquaredLoss:
     def score_of(self, rating: float) -> float:
         return rating
 
-    def error(self, scores: Tensor, ratings: Tensor) -> Tensor:
+    def error(self, scores: Tensor, ratings: Tensor | float) -> Tensor:
         return (scores - ratings).square()
+
+    def mean_error_everywhere(self, batch: Batch, score: Score, target: Score | float) -> Tensor:
+        """The mean over all pairs of the error against a fixed rating, or against another network's prediction."""
+        return batch.mean_square_everywhere(score - target)
+
+    def mean_distance_everywhere(self, batch: Batch, score: Score, stars: Score) -> Tensor:
+        """The mean over all pairs of the squared distance between the predicted rating and `stars`."""
+        return batch.mean_square_everywhere(score - stars)
+
+    def error_gap(self, scores: Tensor, ratings: Tensor, imputed: Tensor) -> Tensor:
+        """How far an imputed rating's error is from the true one, for an imputation model to minimise.
+
+        Two squared errors are also equal if the ratings lie on opposite sides of the prediction, and their
+        gradients are then opposed. So it is half the gap between the gradients that is measured here.
+        """
+        return imputed - ratings
 
 
 class LogisticLoss(SquaredLoss):
@@ -38,9 +58,20 @@ class LogisticLoss(SquaredLoss):
         share = min(max((rating - LOWEST) / SPAN, 1e-4), 1 - 1e-4)
         return MIDDLE + math.log(share / (1 - share))
 
-    def error(self, scores: Tensor, ratings: Tensor) -> Tensor:
-        labels = ((ratings - LOWEST) / SPAN).to(scores.dtype).expand_as(scores)
-        return 2 * SPAN * binary_cross_entropy_with_logits(scores - MIDDLE, labels, reduction="none")
+    def error(self, scores: Tensor, ratings: Tensor | float) -> Tensor:
+        logits = scores - MIDDLE
+        return NAT * (softplus(logits) - (ratings - LOWEST) / SPAN * logits)
+
+    def mean_error_everywhere(self, batch: Batch, score: Score, target: Score | float) -> Tensor:
+        if isinstance(target, Score):
+            return batch.mean_everywhere(lambda own, other: self.error(own, self.rating(other)), score, target)
+        return batch.mean_everywhere(lambda own: self.error(own, target), score)
+
+    def mean_distance_everywhere(self, batch: Batch, score: Score, stars: Score) -> Tensor:
+        return batch.mean_everywhere(lambda own, other: (self.rating(own) - other).square(), score, stars)
+
+    def error_gap(self, scores: Tensor, ratings: Tensor, imputed: Tensor) -> Tensor:
+        return (self.error(scores, ratings) - self.error(scores, imputed)) / 2
 
 
 SQUARED, LOGISTIC = SquaredLoss(), LogisticLoss()

@@ -69,7 +69,8 @@ class ScoringNetwork(Network):
     def match_parameters(self) -> list[nn.Parameter]:
         raise NotImplementedError
 
-    def add_features(self, data: TrainingData, size: int) -> None:
+    def add_features(self, data: TrainingData) -> None:
+        size = self.embeddings()[0].shape[1]
         for side, features in (("user", data.user_features), ("item", data.item_features)):
             if features:
                 self.feature_effects[side] = FeatureEffects(features, size)
@@ -89,11 +90,13 @@ class ScoringNetwork(Network):
         """The score as a constant, for a loss that must not move this network."""
         return Score((self._term().detached(),))
 
+    def penalised_parameters(self) -> list[nn.Parameter]:
+        biases = [self.user_bias, self.item_bias] if self.has_biases else []
+        return [*self.match_parameters(), *biases, *self.feature_effects.parameters()]
+
     def parameter_groups(self, penalty: float) -> list[dict[str, Any]]:
         """Adam's coupled weight decay is the gradient of `penalty / 2` times the squared tables."""
-        biases = [self.user_bias, self.item_bias] if self.has_biases else []
-        tables = [*self.match_parameters(), *biases, *self.feature_effects.parameters()]
-        groups: list[dict[str, Any]] = [{"params": tables, "weight_decay": penalty}]
+        groups: list[dict[str, Any]] = [{"params": self.penalised_parameters(), "weight_decay": penalty}]
         return [*groups, {"params": [self.offset]}] if self.has_offset else groups
 
     @torch.no_grad()

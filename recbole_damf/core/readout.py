@@ -12,7 +12,15 @@ from recbole_damf.data.ratings import TrainingData
 from recbole_damf.serving.predictor import Predictor
 
 
-class Readout(nn.Module):
+class FixedPrecision(nn.Module):
+    """Follows its owner to another device, but not to another precision."""
+
+    def _apply(self, change: Callable[[Tensor], Tensor], *_: Any, **__: Any) -> Any:
+        device = change(next(self.buffers()).new_zeros((), dtype=torch.bool)).device
+        return super()._apply(lambda tensor: tensor.to(device))
+
+
+class Readout(FixedPrecision):
     """All that a trained network needs besides its weights. It is part of the network's `state_dict`."""
 
     # A star's size and the rating of 0 stars; see `StarScale`.
@@ -77,8 +85,3 @@ class Readout(nn.Module):
             "limits": self.limits.clone(),
         }
         return Predictor.from_state(state, self.logistic)
-
-    def _apply(self, change: Callable[[Tensor], Tensor], *_: Any, **__: Any) -> Any:
-        # These follow the network to its device, but not to half precision, which would shift every prediction.
-        device = change(self.trained).device
-        return super()._apply(lambda buffer: buffer.to(device))

@@ -6,6 +6,9 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
+
+from recbole_damf.errors import SettingsError
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,20 +40,37 @@ class Term:
         return values + by_user.view(-1).index_select(0, users) + by_item.view(-1).index_select(0, items)
 
 
+@dataclass(frozen=True, eq=False)
+class PairTerm:
+    """A matrix that is known only pair by pair, so that only mini-batches can use it."""
+
+    at: Callable[[Tensor, Tensor], Tensor]
+
+    @property
+    def tables(self) -> tuple[Tensor, Tensor]:
+        raise SettingsError("This backbone scores pairs, so it has no embeddings. Use the batch's own means.")
+
+
+AnyTerm = Term | PairTerm
+
+
 @dataclass(frozen=True)
 class Score:
     """A users x items matrix that is never formed. Subtract another score or a number from it."""
 
-    added: tuple[Term, ...]
-    subtracted: tuple[Term, ...] = ()
+    added: tuple[AnyTerm, ...]
+    subtracted: tuple[AnyTerm, ...] = ()
     constant: float = 0.0
+
+    def __add__(self, number: float) -> "Score":
+        return replace(self, constant=self.constant + number)
 
     def __sub__(self, other: "Score | float") -> "Score":
         if not isinstance(other, Score):
             return replace(self, constant=self.constant - other)
         return Score(self.added + other.subtracted, self.subtracted + other.added, self.constant - other.constant)
 
-    def combine(self, values_of: Callable[[Term], Tensor]) -> Tensor:
+    def combine(self, values_of: Callable[[AnyTerm], Tensor]) -> Tensor:
         """The score at some pairs, from each term's values there."""
         total = functools.reduce(torch.add, map(values_of, self.added))
         total = functools.reduce(torch.sub, map(values_of, self.subtracted), total)
@@ -69,6 +89,15 @@ class Score:
             return left, right
         lefts, rights = zip(*pairs, strict=True)
         return torch.cat(lefts, dim=1), torch.cat(rights, dim=1)
+
+    def dense(self) -> Tensor:
+        left, right = self.tables()
+        return left @ right.T
+
+    def blocks(self, users: Tensor, items: Tensor) -> Tensor:
+        """For each row of ids in `users` and the same row of `items`, the scores of all their pairs."""
+        left, right = self.tables()
+        return embedding(users, left) @ embedding(items, right).mT
 
     def mean_product(self, other: "Score") -> Tensor:
         """The exact mean over all pairs of this score times another, in O((m + n) d^2)."""

@@ -1,4 +1,4 @@
-"""What MF-IPS and MF-DR share: estimated propensities, and the weights that follow from them."""
+"""What the weighted methods share: estimated propensities, and the weights that follow from them."""
 
 import logging
 from dataclasses import replace
@@ -10,27 +10,27 @@ from torch import Tensor
 
 from recbole_damf.core.batches import Batch
 from recbole_damf.core.method import Method
-from recbole_damf.core.settings import Settings
+from recbole_damf.core.settings import LossSettings
 from recbole_damf.data.ratings import Ratings, TrainingData
-from recbole_damf.propensity.estimators import CLOSED_FORMS, EstimatorName, by_one_bit_mc, effective_sample_size
+from recbole_damf.propensity.estimators import ESTIMATORS, EstimatorName, by_one_bit_mc, effective_sample_size
 
-_FLOOR_OF_DENSITY = 0.1
+FLOOR_OF_DENSITY = 0.1
 _FEW = 0.1
 
 logger = logging.getLogger(__name__)
 
 
-class WeightedSettings(Settings):
+class WeightedSettings(LossSettings):
     propensity: EstimatorName = Field(
         "item",
-        description="How propensities are estimated: `user`, `item`, `user_item`, `one_bit_mc`, "
+        description="How propensities are estimated: `user`, `item`, `user_item`, `logistic`, `one_bit_mc`, "
         "`naive_bayes` (uses the MCAR sample) or `column` (they come with the data).",
     )
     propensity_floor: float | None = Field(
         None,
         ge=0,
         le=1,
-        description=f"Lower propensities are raised to this. Unset: {_FLOOR_OF_DENSITY} times the log's density.",
+        description=f"Lower propensities are raised to this. Unset: {FLOOR_OF_DENSITY} times the log's density.",
     )
     self_normalize: bool = Field(True, description="Scale the weights to a mean of 1. `false` is plain IPS.")
     one_bit_tau: float = Field(1.0, gt=0, description="1BitMC: the nuclear norm is at most this x sqrt(mn).")
@@ -50,11 +50,12 @@ class WeightedMethod(Method):
         if chosen.propensity == "one_bit_mc":
             estimate = by_one_bit_mc(self.data, chosen.one_bit_tau, chosen.one_bit_gamma)
         else:
-            estimate = CLOSED_FORMS[chosen.propensity](self.data)
-        floor = _FLOOR_OF_DENSITY * data.density if chosen.propensity_floor is None else chosen.propensity_floor
-        self.propensities = np.clip(estimate(data.train), floor, 1).astype(np.float32)
+            estimate = ESTIMATORS[chosen.propensity](self.data)
+        floor = FLOOR_OF_DENSITY * data.density if chosen.propensity_floor is None else chosen.propensity_floor
+        self._estimate, self._floor = estimate, floor
+        self.propensities = self.propensities_of(data.train).astype(np.float32)
         if data.valid is not None:
-            self.valid_weights = 1 / np.clip(estimate(data.valid), floor, 1)
+            self.valid_weights = 1 / self.propensities_of(data.valid)
         self.effective_sample_size = effective_sample_size(1 / self.propensities)
         summary = f"{self.effective_sample_size:,.0f} of {len(data.train):,} ratings"
         if self.effective_sample_size < _FEW * len(data.train):
@@ -65,6 +66,9 @@ class WeightedMethod(Method):
             )
         else:
             logger.info("The weights' effective sample size is %s.", summary)
+
+    def propensities_of(self, ratings: Ratings) -> np.ndarray:
+        return np.clip(self._estimate(ratings), self._floor, 1)
 
     def training_ratings(self) -> Ratings:
         return replace(self.data.train, propensities=self.propensities)

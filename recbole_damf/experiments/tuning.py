@@ -12,8 +12,9 @@ from optuna.distributions import BaseDistribution, FloatDistribution, IntDistrib
 
 from recbole_damf.bridge.config.files import FileName, nest_dotted_keys, read_configs
 from recbole_damf.bridge.pipeline import load_for
+from recbole_damf.core.annotations import Search
 from recbole_damf.core.method import Method
-from recbole_damf.core.settings import Search, Settings
+from recbole_damf.core.settings import Settings
 from recbole_damf.data.ratings import Study, TrainingData
 from recbole_damf.data.safe_write import write_text
 from recbole_damf.errors import SettingsError, TrainingError, did_you_mean

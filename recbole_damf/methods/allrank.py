@@ -1,21 +1,26 @@
 """AllRank (Steck, KDD 2010): every pair is pulled weakly towards the lowest rating."""
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import Field
 from torch import Tensor
 
+from recbole_damf.core.annotations import Search
 from recbole_damf.core.batches import Batch
+from recbole_damf.core.common_settings import BetaRule
 from recbole_damf.core.method import Method
+from recbole_damf.core.pull import PullSettings
 from recbole_damf.core.scale import HIGHEST, LOWEST
-from recbole_damf.core.settings import BetaRule, Search, Settings
 
 
-class AllRankSettings(Settings):
-    beta: Annotated[float | BetaRule, Search(0.01, 1, log=True, strength=True)] = Field(
-        0.2,
+class AllRankSettings(PullSettings):
+    USUAL_BETA: ClassVar[float] = 0.2
+
+    beta: Annotated[float | BetaRule | None, Search(0.01, 1, log=True, strength=True)] = Field(
+        None,
         description="Weight of the pull towards the lowest rating; if negative, towards the highest. "
-        "`auto` estimates it from the log, and `mcar` chooses it on the MCAR sample.",
+        "`auto` estimates it from the log, and `mcar` chooses it on the MCAR sample. "
+        f"Unset: {USUAL_BETA}, and less on a long-tailed log or with features.",
     )
 
 
@@ -27,5 +32,5 @@ class AllRank(Method):
 
     def loss(self, batch: Batch) -> Tensor:
         p, beta = self.model.score(), self.settings.beta
-        naive = batch.mean((batch.observed(p) - batch.ratings).square())
-        return naive + abs(beta) * batch.mean_square_everywhere(p - (LOWEST if beta >= 0 else HIGHEST))
+        pull = self.criterion.mean_error_everywhere(batch, p, LOWEST if beta >= 0 else HIGHEST)
+        return batch.mean(self.errors(batch, p)) + abs(beta) * pull

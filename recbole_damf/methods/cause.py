@@ -1,28 +1,60 @@
-"""Causal embeddings (Bonner and Vasile, RecSys 2018), as in equation 5 of the DAMF paper."""
+"""Causal embeddings (Bonner and Vasile, RecSys 2018)."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 from torch import Tensor
 
+from recbole_damf.core.annotations import Search
 from recbole_damf.core.batches import Batch
-from recbole_damf.core.method import TwoModelMethod
-from recbole_damf.core.settings import PerRating, Search, Settings
+from recbole_damf.core.scores import Score, Term
+from recbole_damf.core.settings import LossSettings
+from recbole_damf.core.two_models import TwoModelMethod
 from recbole_damf.data.ratings import TrainingData
+from recbole_damf.serving.backbones import scores_pairs
+
+_TIE_PER_RATING = {"joint": 60, "one_way": 1}
 
 
-class CausESettings(Settings):
-    beta: Annotated[float | None, PerRating(1), Search(0.01, 100, log=True, per_rating=True, strength=True)] = Field(
-        None, ge=0, description="Weight of the squared distance between the two models' factors."
+class CausESettings(LossSettings):
+    FORMER_VALUES: ClassVar[dict[str, Any]] = {"tie": "one_way"}
+
+    beta: Annotated[float | None, Search(0.01, 100, log=True, per_rating=True, strength=True)] = Field(
+        None,
+        ge=0,
+        description="Weight of the squared distance between the two models. Unset: "
+        f"{_TIE_PER_RATING['joint']} / M, or {_TIE_PER_RATING['one_way']} / M with `tie: one_way`.",
     )
+    tie: Literal["joint", "one_way"] | None = Field(
+        None,
+        description="Unset: `joint`, where the tie pulls both models and the sample's predicts. With `one_way`, "
+        "as in the paper configs, the log's model predicts and only its factors are pulled.",
+    )
+
+    @model_validator(mode="after")
+    def _has_embeddings_to_tie(self) -> Self:
+        if scores_pairs(self.backbone):
+            raise ValueError(
+                f"CausE ties the embeddings of two models, and the backbone {self.backbone} scores pairs, so it has "
+                "none. Use the backbone MF or LightGCN, or another method"
+            )
+        return self
 
     @property
     def uses_mcar(self) -> bool:
         return True
 
+    def defaults_for(self, data: TrainingData) -> dict[str, Any]:
+        tie = self.tie or "joint"
+        return super().defaults_for(data) | {"tie": tie, "beta": _TIE_PER_RATING[tie] / len(data.train)}
+
 
 class CausE(TwoModelMethod):
-    """The predictor fits the log, and is drawn towards a second model that fits the MCAR sample."""
+    """`(sum_S error(sample's model) + sum_O error(log's model)) / M + beta distance^2`, with S the MCAR sample.
+
+    The sample's model predicts. The partner is the log's model *minus* the sample's, so the tie is its penalty, and
+    a step of the predictor moves both models. Each has an offset of its own.
+    """
 
     name = "CausE"
     Settings = CausESettings
@@ -30,21 +62,35 @@ class CausE(TwoModelMethod):
     def __init__(self, data: TrainingData, **settings: Any) -> None:
         super().__init__(data, **settings)
         self.sample = data.require_mcar("CausE")
-        self.partner = self.new_factors(self.settings.embedding_size, offset=self.model.offset.item())
-        self.partner_penalty = self.settings.reg_weight
-
-    def loss(self, batch: Batch) -> Tensor:
-        naive = batch.mean((batch.observed(self.model.score()) - batch.ratings).square())
-        user_distance = (self.model.user_factors - self.partner.user_factors.detach()).square().sum()
-        item_distance = (self.model.item_factors - self.partner.item_factors.detach()).square().sum()
-        return naive + self.settings.beta * (user_distance + item_distance)
-
-    def partner_loss(self, batch: Batch) -> Tensor:
-        return batch.mean((batch.observed(self.partner.score()) - batch.ratings).square())
-
-    def partner_batch(self, turn: int) -> Batch:
-        return self.sample_batches.batch(self.steps_done, turn)
+        self.joint = self.settings.tie == "joint"
+        self.partner = self.new_factors(self.model.embeddings()[0].shape[1], offset=self.model.offset.item())
+        self.partner_penalty = 2 * self.settings.beta if self.joint else self.settings.reg_weight
 
     def on_train_start(self) -> None:
         super().on_train_start()
         self.sample_batches = self.batch_source(self.sample.without_propensities())
+
+    def loss(self, batch: Batch) -> Tensor:
+        p = self.model.score()
+        if not self.joint:
+            tables = zip(self.model.embeddings(), self.partner.embeddings(), strict=True)
+            distance = sum((own - other.detach()).square().sum() for own, other in tables)
+            return batch.mean(self.errors(batch, p)) + self.settings.beta * distance
+        sample = self.sample_batches.batch(self.steps_done)
+        on_sample = sample.mean(self.errors(sample, p)) * len(self.sample) / len(self.data.train)
+        return on_sample + batch.mean(self.errors(batch, _logs_model(p, self.model.offset, self.partner.frozen())))
+
+    def partner_batch(self, turn: int) -> Batch:
+        return (self.batches if self.joint else self.sample_batches).batch(self.steps_done, turn)
+
+    def partner_loss(self, batch: Batch) -> Tensor:
+        score = self.partner.score()
+        if self.joint:
+            score = _logs_model(self.model.frozen(), self.model.offset.detach(), score)
+        return batch.mean(self.errors(batch, score))
+
+
+def _logs_model(samples_model: Any, its_offset: Tensor, difference: Any) -> Score:
+    own, extra = samples_model.added[0], difference.added[0]
+    biases = own.biases[0] + extra.biases[0], own.biases[1] - its_offset + extra.biases[1]
+    return Score((Term(own.left + extra.left, own.right + extra.right, biases),))

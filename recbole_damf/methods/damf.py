@@ -1,25 +1,30 @@
 """Domain adversarial matrix factorisation (Saito and Nomura, IJCAI 2022)."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 from torch import Tensor
 
+from recbole_damf.core.annotations import Search
 from recbole_damf.core.batches import Batch
-from recbole_damf.core.method import TwoModelMethod
+from recbole_damf.core.common_settings import BetaRule
+from recbole_damf.core.pull import PullSettings
 from recbole_damf.core.scale import HIGHEST, LOWEST
 from recbole_damf.core.scores import Score
-from recbole_damf.core.settings import BetaRule, Search, Settings
+from recbole_damf.core.two_models import TwoModelMethod
 from recbole_damf.data.ratings import TrainingData
 
 
-class DAMFSettings(Settings):
-    beta: Annotated[Annotated[float, Field(ge=-1, le=1)] | BetaRule, Search(0.01, 0.3, log=True, strength=True)] = (
-        Field(
-            0.08,
-            description="Strength of the correction. Positive pulls unrated pairs down, negative pulls them up. "
-            "`auto` estimates it from the log, and `mcar` chooses it on the MCAR sample.",
-        )
+class DAMFSettings(PullSettings):
+    USUAL_BETA: ClassVar[float] = 0.08
+
+    beta: Annotated[
+        Annotated[float, Field(ge=-1, le=1)] | BetaRule | None, Search(0.01, 0.3, log=True, strength=True)
+    ] = Field(
+        None,
+        description="Strength of the correction. Positive pulls unrated pairs down, negative pulls them up. "
+        "`auto` estimates it from the log, and `mcar` chooses it on the MCAR sample. "
+        f"Unset: {USUAL_BETA}, and less on a long-tailed log or with features.",
     )
     adversary_size: int | None = Field(
         8, ge=1, description="Number of the adversary's factors. Unset: as many as the predictor's."
@@ -51,14 +56,15 @@ class DAMF(TwoModelMethod):
     def divergence(self, batch: Batch, p: Score, q: Score) -> tuple[Tensor, Tensor]:
         """The divergence, and p on the observed pairs, which it computes on the way."""
         # The adversary lives around 0, a star below the scale. Mirrored, it lives a star above.
-        centre = LOWEST + HIGHEST if self.settings.beta < 0 else 0.0
-        everywhere = batch.mean_square_everywhere(p - q - centre)
+        if self.settings.beta < 0:
+            q = q + (LOWEST + HIGHEST)
+        everywhere = self.criterion.mean_distance_everywhere(batch, p, q)
         p_observed = batch.observed(p)
-        return everywhere - batch.mean((p_observed - batch.observed(q) - centre).square()), p_observed
+        return everywhere - batch.mean((self.criterion.rating(p_observed) - batch.observed(q)).square()), p_observed
 
     def loss(self, batch: Batch) -> Tensor:
         divergence, p_observed = self.divergence(batch, self.model.score(), self.partner.frozen())
-        naive = batch.mean((p_observed - batch.ratings).square())
+        naive = batch.mean(self.criterion.error(p_observed, batch.ratings))
         self.report(naive_loss=naive, divergence=divergence, bound=naive + divergence)
         return naive + abs(self.settings.beta) * divergence
 

@@ -4,12 +4,14 @@ from torch import Tensor
 
 from recbole_damf.core.batches import Batch
 from recbole_damf.core.method import Method
+from recbole_damf.core.settings import LossSettings
 
 
 class MF(Method):
     """mean_O (p - r)^2"""
 
     name = "MF"
+    Settings = LossSettings
 
     def loss(self, batch: Batch) -> Tensor:
-        return batch.mean((batch.observed(self.model.score()) - batch.ratings).square())
+        return batch.mean(self.errors(batch, self.model.score()))

@@ -1,54 +1,76 @@
-"""Doubly robust joint learning (Wang et al., ICML 2019), with MRDR's weights (Guo et al., SIGIR 2021)."""
+"""Doubly robust joint learning (Wang et al., ICML 2019)."""
 
-from typing import Annotated, Any, Literal
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 from torch import Tensor
 from torch.optim import Optimizer
 
 from recbole_damf.core.batches import Batch
-from recbole_damf.core.method import TwoModelMethod
-from recbole_damf.core.settings import PerRating
-from recbole_damf.core.weighted import WeightedMethod, WeightedSettings
+from recbole_damf.core.doubly_robust import DoublyRobust, DoublyRobustSettings
 from recbole_damf.data.ratings import TrainingData
 
-_IMPUTATION_SPEED = 0.2
+_RESIDUAL_SPEED = 0.2
+_RESIDUAL_PENALTY = 100
 
 
-class MFDRSettings(WeightedSettings):
-    imputation_size: int = Field(6, ge=1, description="Number of the imputation model's factors.")
-    imputation_reg_weight: Annotated[float | None, PerRating(100)] = Field(
-        None, ge=0, description="Penalty on the imputation model."
-    )
+class MFDRSettings(DoublyRobustSettings):
+    FORMER_VALUES: ClassVar[dict[str, Any]] = {"imputes": "residual"}
+
     imputation_weighting: Literal["dr", "mrdr"] = Field(
         "dr", description="The imputation model's weights: `dr` is 1 / P, and `mrdr` is (1 - P) / P^2."
     )
+    imputes: Literal["rating", "residual"] | None = Field(
+        None,
+        description="What the second model learns. Unset: the `rating`. The paper configs have the `residual`, "
+        f"whose penalty is {_RESIDUAL_PENALTY} / M unless it is set.",
+    )
+
+    @model_validator(mode="after")
+    def _residuals_are_squared(self) -> Self:
+        if self.imputes == "residual" and self.is_logistic:
+            raise ValueError("imputes: residual has no logistic form. Leave `imputes` unset")
+        return self
+
+    def defaults_for(self, data: TrainingData) -> dict[str, Any]:
+        defaults = super().defaults_for(data) | {"imputes": "rating"}
+        if self.imputes == "residual":
+            defaults["imputation_reg_weight"] = _RESIDUAL_PENALTY / len(data.train)
+        return defaults
 
 
-class MFDR(WeightedMethod, TwoModelMethod):
-    """The predictor minimises `mean_D imputed + sum_O ((p - r)^2 - imputed) / P / mn`.
+class MFDR(DoublyRobust):
+    """The predictor minimises `mean_D e^ + sum_O (e - e^) / P / mn`, and g minimises `mean_O (e - e^)^2 / P`.
 
-    The imputation model g learns the residual r - p. The imputed error `(p - stop_gradient(p) - g)^2`
-    has the value g^2 and the gradient -2g.
+    With `imputes: residual`, the imputed rating is the prediction, held fixed, plus g. So e^ has the value g^2
+    and the gradient -2g.
     """
 
     name = "MF_DR"
     Settings = MFDRSettings
 
-    def __init__(self, data: TrainingData, **settings: Any) -> None:
-        super().__init__(data, **settings)
+    def emphasis(self, propensities: Any) -> Any:
+        if self.settings.imputation_weighting == "mrdr":
+            return (1 - propensities) / propensities**2
+        return 1 / propensities
+
+    def new_imputation_model(self) -> Any:
+        if self.settings.imputes == "rating":
+            return super().new_imputation_model()
         # No offset: the predictor's own already takes the mean residual to 0.
-        self.partner = self.new_factors(self.settings.imputation_size)
-        self.partner_penalty = self.settings.imputation_reg_weight
+        return self.new_factors(self.settings.imputation_size)
 
     def configure_optimizers(self) -> list[Optimizer]:
         optimizers = super().configure_optimizers()
-        # Each model chases the other. With momentum and at full speed, the two circle and never settle.
-        for group in optimizers[1].param_groups:
-            group.update(lr=group["lr"] * _IMPUTATION_SPEED, betas=(0.0, 0.999))
+        if self.settings.imputes == "residual":
+            # Each model chases the other. With momentum and at full speed, the two circle and never settle.
+            for group in optimizers[1].param_groups:
+                group.update(lr=group["lr"] * _RESIDUAL_SPEED, betas=(0.0, 0.999))
         return optimizers
 
     def loss(self, batch: Batch) -> Tensor:
+        if self.settings.imputes == "rating":
+            return super().loss(batch)
         p, g = self.model.score(), self.partner.frozen()
         p_observed = batch.observed(p)
         imputed_observed = (p_observed - p_observed.detach() - batch.observed(g)).square()
@@ -58,10 +80,6 @@ class MFDR(WeightedMethod, TwoModelMethod):
         errors = (p_observed - batch.ratings).square()
         return imputed_everywhere + batch.mean(self.weights(batch) * (errors - imputed_observed))
 
-    def partner_loss(self, batch: Batch) -> Tensor:
-        residuals = batch.ratings - batch.observed(self.model.frozen())
-        weights = self.weights(batch)
-        if self.settings.imputation_weighting == "mrdr":
-            # The constant keeps the penalty's meaning the same under both weightings.
-            weights = weights * (1 - batch.propensities) / batch.propensities * self.data.density
-        return batch.mean(weights * (batch.observed(self.partner.score()) - residuals).square())
+    def imputation_gaps(self, batch: Batch) -> Tensor:
+        gaps = super().imputation_gaps(batch)
+        return gaps if self.settings.imputes == "rating" else gaps + batch.observed(self.model.frozen())

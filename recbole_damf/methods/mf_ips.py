@@ -7,10 +7,9 @@ from recbole_damf.core.weighted import WeightedMethod
 
 
 class MFIPS(WeightedMethod):
-    """sum_O (p - r)^2 / P, over mn or over sum_O 1 / P"""
+    """sum_O e / P, over mn or over sum_O 1 / P"""
 
     name = "MF_IPS"
 
     def loss(self, batch: Batch) -> Tensor:
-        errors = (batch.observed(self.model.score()) - batch.ratings).square()
-        return batch.mean(self.weights(batch) * errors)
+        return batch.mean(self.weights(batch) * self.errors(batch, self.model.score()))

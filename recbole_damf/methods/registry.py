@@ -5,13 +5,23 @@ from typing import TypeVar
 from recbole_damf.core.method import Method
 from recbole_damf.errors import SettingsError, did_you_mean
 from recbole_damf.methods.allrank import AllRank
+from recbole_damf.methods.as_ips import ASIPS
+from recbole_damf.methods.autodebias import AutoDebias
+from recbole_damf.methods.bayes_mf import BayesMF
 from recbole_damf.methods.cause import CausE
+from recbole_damf.methods.cvib import CVIB
 from recbole_damf.methods.damf import DAMF
+from recbole_damf.methods.dr_mse import DRMSE
 from recbole_damf.methods.mf import MF
 from recbole_damf.methods.mf_dr import MFDR
 from recbole_damf.methods.mf_ips import MFIPS
+from recbole_damf.methods.mrdr import MRDR
+from recbole_damf.methods.snips import SNIPS
+from recbole_damf.methods.stable_dr import StableDR
+from recbole_damf.methods.tdr import TDR
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (MF, DAMF, AllRank, MFIPS, MFDR, CausE)}
+_OURS = (MF, BayesMF, DAMF, AllRank, MFIPS, SNIPS, ASIPS, MFDR, MRDR, DRMSE, StableDR, TDR, CVIB, CausE, AutoDebias)
+METHODS: dict[str, type[Method]] = {method.name: method for method in _OURS}
 
 NewMethod = TypeVar("NewMethod", bound=type[Method])
 

@@ -8,11 +8,13 @@ import numpy as np
 from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.errors import DataError
 from recbole_damf.propensity import one_bit_mc
+from recbole_damf.propensity.logistic import fit_logistic
 
 Estimate = Callable[[Ratings], np.ndarray]
-EstimatorName = Literal["user", "item", "user_item", "one_bit_mc", "naive_bayes", "column"]
+EstimatorName = Literal["user", "item", "user_item", "logistic", "one_bit_mc", "naive_bayes", "column"]
 
 MOST_RATING_LEVELS = 25
+_UNIFORM_PAIRS = 100_000
 
 
 def _counts(ids: np.ndarray, size: int) -> np.ndarray:
@@ -82,13 +84,27 @@ def by_one_bit_mc(data: TrainingData, tau: float, gamma: float) -> Estimate:
     return lambda ratings: probabilities[ratings.users, ratings.items] * scale
 
 
-CLOSED_FORMS: dict[str, Callable[[TrainingData], Estimate]] = {
+ESTIMATORS: dict[str, Callable[[TrainingData], Estimate]] = {
     "user": by_user,
     "item": by_item,
     "user_item": by_user_and_item,
+    "logistic": fit_logistic,
     "naive_bayes": naive_bayes,
     "column": by_column,
 }
+
+
+def uniform_sample_for(name: EstimatorName, data: TrainingData) -> Ratings | None:
+    """Uniform pairs that this estimator can give propensities for, or None if it knows only the log's."""
+    if name == "column":
+        return None
+    if name == "naive_bayes":
+        return data.mcar
+    count = data.n_users * data.n_items
+    pairs = (
+        np.arange(count) if count <= _UNIFORM_PAIRS else np.random.default_rng(0).integers(count, size=_UNIFORM_PAIRS)
+    )
+    return Ratings(pairs // data.n_items, pairs % data.n_items, np.zeros(len(pairs)))
 
 
 def effective_sample_size(weights: np.ndarray) -> float:

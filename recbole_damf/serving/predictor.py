@@ -17,6 +17,7 @@ _PAIRS_PER_BLOCK = 32_768
 class Predictor(nn.Module):
     """`score = u . v + b_u + b_i + offset`, and `prediction = clip(slope * score + intercept)`.
 
+    A `logistic` model's score is a logit, which becomes a probability before the line is applied.
     The index `UNKNOWN` stands for a user or item with no factors and no bias.
     """
 
@@ -52,9 +53,22 @@ class Predictor(nn.Module):
         factors, bias = _rows(self.user_factors, self.user_bias, users.to(self.offset.device))
         return torch.addmm(self.item_bias + self.offset, factors, self.item_factors.T).add_(bias[:, None])
 
+    def unclipped_rating(self, scores: Tensor) -> Tensor:
+        return self.line[0] * (scores.sigmoid() if self.logistic else scores) + self.line[1]
+
     def to_rating(self, scores: Tensor) -> Tensor:
-        scores = scores.sigmoid() if self.logistic else scores
-        return (self.line[0] * scores + self.line[1]).clamp(self.limits[0], self.limits[1])
+        return self.unclipped_rating(scores).clamp(self.limits[0], self.limits[1])
+
+    def uniform_pairs(self, most: int) -> tuple[Tensor, Tensor]:
+        """Every pair, or a fixed random sample of them if there are more than `most`."""
+        n_users, n_items = len(self.user_bias), len(self.item_bias)
+        count = n_users * n_items
+        pairs = (
+            torch.arange(count)
+            if count <= most
+            else torch.from_numpy(np.random.default_rng(0).integers(count, size=most))
+        )
+        return pairs // n_items, pairs % n_items
 
     def forward(self, users: Tensor, items: Tensor) -> Tensor:
         return self.to_rating(self.score(users, items))
@@ -62,13 +76,6 @@ class Predictor(nn.Module):
     @torch.no_grad()
     def score_of(self, ratings: Ratings) -> Tensor:
         return self.score(torch.from_numpy(ratings.users), torch.from_numpy(ratings.items))
-
-    def calibrate_(self, sample: Ratings) -> None:
-        """Fit the least-squares line that does not fall. A few hundred ratings support little more."""
-        scores = self.score_of(sample).cpu().double().numpy()
-        centred = scores - scores.mean()
-        slope = max(0.0, centred @ sample.values / max(centred @ centred, 1e-12))
-        self.line.copy_(torch.tensor([slope, sample.values.mean(dtype=np.float64) - slope * scores.mean()]))
 
     def evaluate(
         self, ratings: Ratings, keys: Iterable[str], weights: np.ndarray | None = None, across_ranks: bool = False

@@ -21,7 +21,7 @@ def fit(
 ) -> Fitted:
     """Train `network` from its weights as they stand, or else a new one."""
     if run.resume:
-        settings = settings.resuming(read_checkpoint(run.resume).get("hyper_parameters", {}))
+        settings = settings.resuming(read_checkpoint(run.resume).get("hyper_parameters", {}), data)
     rule = getattr(settings, "beta", None)
     if isinstance(rule, str):
         beta = read_checkpoint(run.resume)["hyper_parameters"].get("beta") if run.resume else None

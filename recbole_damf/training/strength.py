@@ -1,5 +1,6 @@
 """`beta: auto` and `beta: mcar`. Pilot fits turn the rule into a number before the real fit starts."""
 
+import copy
 import logging
 import math
 from functools import cached_property
@@ -9,11 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recbole_damf.core.annotations import Search
+from recbole_damf.core.common_settings import BetaRule
 from recbole_damf.core.method import Method
-from recbole_damf.core.settings import BetaRule, Search, Settings
+from recbole_damf.core.scale import StarScale
+from recbole_damf.core.settings import Settings
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.errors import SettingsError, TrainingError
 from recbole_damf.methods.mf import MF
+from recbole_damf.serving.calibration import calibrate_
 from recbole_damf.serving.predictor import Predictor
 from recbole_damf.training.fitting import Run, fit_module
 from recbole_damf.training.shift import Shift, measure_shift
@@ -48,8 +53,10 @@ class Pilots:
     ) -> None:
         self._method, self._data, self._run = method, data, run.for_side_fits()
         self._calibrate = settings.calibrate
-        self._settings = settings.replace(calibrate=False, eval_step=0, stopping_step=None, log_step=settings.epochs)
-        self.default_beta = method.Settings.model_fields["beta"].default
+        self._settings = settings.replace(
+            calibrate=False, uniform_mean=None, eval_step=0, stopping_step=None, log_step=settings.epochs
+        )
+        self.default_beta = settings.defaults_for(data)["beta"]
         self._largest = method.Settings.annotations(Search)["beta"].high
         self._fitted: dict[float, Predictor] = {}
         random = np.random.default_rng(settings.seed)
@@ -99,11 +106,11 @@ class Pilots:
 
         def error(beta: float) -> float:
             try:
-                predictor = self.at(beta)
+                predictor = copy.deepcopy(self.at(beta))
             except TrainingError:
                 return math.inf
             if self._calibrate:
-                predictor.calibrate_(sample)
+                calibrate_(predictor, sample, StarScale.spanning(*self._data.rating_range).unit)
             return predictor.evaluate(sample, ["mse"])["mse"]
 
         sizes = (round(self.default_beta * multiple, 6) for multiple in _MCAR_MULTIPLES)

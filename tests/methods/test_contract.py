@@ -11,7 +11,7 @@ import torch
 import recbole_damf
 from recbole_damf import DataError, Ratings, TrainingData
 from recbole_damf.core.batches import Batch, SampledBatch
-from recbole_damf.core.method import TwoModelMethod
+from recbole_damf.core.two_models import TwoModelMethod
 from recbole_damf.methods.registry import METHODS
 from recbole_damf.training.fitting import Run
 from tests.helpers import dense, fit, reverse_ratings, same_weights

@@ -8,7 +8,8 @@ import pytorch_lightning as pl
 import torch
 
 from recbole_damf import DataError, SettingsError
-from recbole_damf.core.batches import BatchSource, Place
+from recbole_damf.core.batches import BatchSource
+from recbole_damf.core.place import Place
 from recbole_damf.training.fitting import Run
 from tests.helpers import fit, same_weights
 

@@ -1,0 +1,96 @@
+"""What the doubly robust methods share: a second model that imputes the missing ratings."""
+
+from typing import Any
+
+from pydantic import Field
+from torch import Tensor
+
+from recbole_damf.core.batches import Batch
+from recbole_damf.core.scores import Score
+from recbole_damf.core.settings import LossSettings
+from recbole_damf.core.two_models import TwoModelMethod
+from recbole_damf.core.weighted import WeightedMethod, WeightedSettings
+from recbole_damf.data.ratings import TrainingData
+
+_IMPUTATION_PENALTY = 0.7
+
+
+class ImputingSettings(LossSettings):
+    imputation_size: int = Field(6, ge=1, description="Number of the imputation model's factors.")
+    imputation_reg_weight: float | None = Field(
+        None,
+        ge=0,
+        description=f"Penalty on the imputation model. Unset: {_IMPUTATION_PENALTY} times plain factors' default.",
+    )
+
+    def defaults_for(self, data: TrainingData) -> dict[str, Any]:
+        penalty = _IMPUTATION_PENALTY * self.factor_penalty(data)
+        return super().defaults_for(data) | {"imputation_reg_weight": penalty}
+
+
+class ImputingMethod(TwoModelMethod):
+    """The partner g imputes ratings. e is the predictor's error against a rating, and e^ its error against g."""
+
+    def __init__(self, data: TrainingData, **settings: Any) -> None:
+        super().__init__(data, **settings)
+        self.partner = self.new_imputation_model()
+        self.partner_penalty = self.settings.imputation_reg_weight
+
+    def new_imputation_model(self) -> Any:
+        imputation = self.new_factors(self.settings.imputation_size, offset=self.model.offset.item())
+        imputation.add_features(self.data)
+        return imputation
+
+    def weights(self, batch: Batch) -> Tensor:
+        """Scaled so that `mean_O (weight x)` estimates `mean_D x`."""
+        raise NotImplementedError
+
+    def imputation_weights(self, batch: Batch) -> Tensor:
+        return self.weights(batch)
+
+    def imputed_errors(self, batch: Batch, p: Score, g: Score) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean of e^ over D, then e and e^ at each rating."""
+        everywhere = self.criterion.mean_error_everywhere(batch, p, g)
+        p_observed, imputed = batch.observed(p), self.criterion.rating(batch.observed(g))
+        return everywhere, self.criterion.error(p_observed, batch.ratings), self.criterion.error(p_observed, imputed)
+
+    def imputation_gaps(self, batch: Batch) -> Tensor:
+        """`e - e^` at each rating, as a function of the imputation model alone."""
+        imputed = self.criterion.rating(batch.observed(self.partner.score()))
+        return self.criterion.error_gap(batch.observed(self.model.frozen()), batch.ratings, imputed)
+
+    def partner_loss(self, batch: Batch) -> Tensor:
+        return batch.mean(self.imputation_weights(batch) * self.imputation_gaps(batch).square())
+
+
+class DoublyRobustSettings(ImputingSettings, WeightedSettings):
+    def defaults_for(self, data: TrainingData) -> dict[str, Any]:
+        defaults = super().defaults_for(data)
+        if self.is_logistic:
+            # The correction is linear in a logit and has no floor, so only the penalty holds the logit back.
+            defaults["reg_weight"] *= 2
+        return defaults
+
+
+class DoublyRobust(WeightedMethod, ImputingMethod):
+    """The predictor minimises `mean_D e^ + sum_O (e - e^) / P / mn`."""
+
+    Settings = DoublyRobustSettings
+
+    def __init__(self, data: TrainingData, **settings: Any) -> None:
+        super().__init__(data, **settings)
+        emphasis = self.emphasis(self.propensities.astype(float))
+        # The weights' size is taken out, so that the imputation's penalty means the same under any of them.
+        self._emphasis_scale = float((1 / self.propensities).mean() / max(emphasis.mean(), 1e-12))
+
+    def emphasis(self, propensities: Any) -> Any:
+        """The weight of a rating in the imputation model's loss, up to a constant."""
+        return 1 / propensities
+
+    def imputation_weights(self, batch: Batch) -> Tensor:
+        relative = self.emphasis(batch.propensities) * batch.propensities * self._emphasis_scale
+        return self.weights(batch) * relative
+
+    def loss(self, batch: Batch) -> Tensor:
+        imputed_everywhere, errors, imputed = self.imputed_errors(batch, self.model.score(), self.partner.frozen())
+        return imputed_everywhere + batch.mean(self.weights(batch) * (errors - imputed))

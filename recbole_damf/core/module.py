@@ -1,0 +1,185 @@
+"""What every LightningModule here does, however it learns: validation, logging, checkpoints and its predictor."""
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from recbole_damf.core.checkpoint_stamp import check_stamp, read_stamp, stamp
+from recbole_damf.core.common_settings import CommonSettings
+from recbole_damf.core.networks import Network
+from recbole_damf.core.place import Place
+from recbole_damf.core.scale import StarScale
+from recbole_damf.data.ratings import TrainingData
+from recbole_damf.errors import DataError, SettingsError, TrainingError
+from recbole_damf.metrics.catalogue import is_ours
+from recbole_damf.serving.calibration import calibrate_, check_uniform_mean, shift_to_mean_
+from recbole_damf.serving.predictor import Predictor
+
+# Squared errors on the 1-5 training scale are below 25 in any run that is going somewhere.
+_RUNAWAY = 1e3
+
+
+class RatingModule(pl.LightningModule):
+    """Trains the network `self.model` by manual steps.
+
+    Args:
+        data: All that the method may see.
+        network: Weights to go on from, as `build_network` made them. Unset: new ones.
+        settings: Any field of the class's `Settings`.
+    """
+
+    name: ClassVar[str]
+    Settings: ClassVar[Any]
+    settings: Any
+    model: Any
+
+    def __init__(self, data: TrainingData, network: Network | None = None, **settings: Any) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.settings = self.Settings(**settings).for_data(data)
+        if isinstance(beta := getattr(self.settings, "beta", None), str):
+            raise SettingsError(
+                f"beta='{beta}' takes several fits, so one LightningModule cannot choose it. "
+                f"Pass beta=recbole_damf.choose_beta({type(self).__name__}, data, beta='{beta}')."
+            )
+        _check_data(data, self.settings, self.name)
+        if data.has_features and not self.settings.features:
+            data = replace(data, user_features=(), item_features=())
+        self.data = data if self.settings.uses_mcar else replace(data, mcar=None)
+        self.model = self.build_network(self.data, self.settings) if network is None else network
+        self.model.attach(self.data, self.settings)
+        self.steps_done = 0
+        self.valid_weights: np.ndarray | None = None
+        self._fingerprint = data.fingerprint
+        self._reports: dict[str, list[Tensor]] = {}
+        self.save_hyperparameters(self.settings.model_dump())
+
+    @classmethod
+    def build_network(cls, data: TrainingData, settings: Any) -> Network:
+        """An untrained network for this method, ready to predict."""
+        raise NotImplementedError
+
+    @property
+    def scale(self) -> StarScale:
+        return self.model.readout.scale
+
+    @property
+    def place(self) -> Place:
+        if self._trainer is None:
+            return Place(self.device)
+        return Place(self.device, self.global_rank, self.trainer.world_size)
+
+    @property
+    def remedy(self) -> str:
+        """What to change when training diverges."""
+        return "Lower learning_rate, or raise reg_weight."
+
+    def predictor(self) -> Predictor:
+        """The model as it stands, on the CPU, calibrated if the settings ask for it."""
+        predictor = self.uncalibrated_predictor().cpu()
+        if self.settings.calibrate:
+            calibrate_(predictor, self.data.require_mcar("calibrate: true"), self.scale.unit)
+        if self.settings.uniform_mean is not None:
+            shift_to_mean_(predictor, self.settings.uniform_mean)
+        self.model.readout.line.copy_(predictor.line)
+        return predictor
+
+    def uncalibrated_predictor(self) -> Predictor:
+        predictor = self.model.predictor()
+        predictor.line.copy_(torch.tensor([1.0, 0.0]))
+        return predictor
+
+    def report(self, **terms: Tensor) -> None:
+        """Log these values through Lightning, averaged over the epoch and the ranks."""
+        for name, value in terms.items():
+            self._reports.setdefault(name, []).append(value.detach())
+
+    @property
+    def logs_this_epoch(self) -> bool:
+        epoch = self.current_epoch + 1
+        return epoch % self.settings.log_step == 0 or epoch in (1, self.trainer.max_epochs)
+
+    def val_dataloader(self) -> range:
+        return range(self.data.valid is not None)
+
+    def on_train_start(self) -> None:
+        self.model.readout.trained.fill_(True)
+        # A line that was fitted to earlier weights does not hold for the coming ones.
+        self.model.readout.line.copy_(torch.tensor([1.0, 0.0]))
+
+    def on_train_epoch_end(self) -> None:
+        reports, self._reports = self._reports, {}
+        if not reports:
+            return
+        means = torch.stack([torch.stack(values).mean().float() for values in reports.values()])
+        # Every rank sees the same values, so all stop together.
+        means = self.place.average(means)
+        for name, value in zip(reports, means.tolist(), strict=True):
+            self.check_finite(name, value)
+        if self.logs_this_epoch:
+            self.log_dict(dict(zip(reports, means, strict=True)), sync_dist=self.place.world_size > 1)
+
+    def validation_step(self, *_: Any) -> None:
+        valid = self.data.require_valid("Validation")
+        mine = self.place.share(len(valid))
+        weights = None if self.valid_weights is None else self.valid_weights[mine]
+        keys = [key for key in dict.fromkeys(["mse", self.settings.valid_metric]) if is_ours(key)]
+        shared = self.place.world_size > 1
+        results = self.uncalibrated_predictor().evaluate(valid[mine], keys, weights, across_ranks=shared)
+        self.log_dict({f"valid_{key}": value for key, value in results.items()}, batch_size=1, sync_dist=shared)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stamp(checkpoint, self.name, self._fingerprint, self.steps_done)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.steps_done = check_stamp(checkpoint, self.name, self._fingerprint, self.settings)
+        if read_stamp(checkpoint)["format_version"] == 1:
+            self._add_readout(checkpoint)
+        epochs_done = self.steps_done // getattr(self.settings, "steps_per_epoch", 1)
+        limit = None if self._trainer is None else self.trainer.max_epochs
+        if limit is not None and 0 < limit < epochs_done:
+            raise SettingsError(
+                f"The checkpoint has done {epochs_done} epochs, more than the {limit} asked for. Raise epochs."
+            )
+
+    def check_finite(self, name: str, value: float) -> None:
+        if not math.isfinite(value) or abs(value) > _RUNAWAY:
+            raise TrainingError(
+                f"{self.name} diverged in epoch {self.current_epoch + 1}: {name} is {value:.3g}. {self.remedy}"
+            )
+
+    def _add_readout(self, checkpoint: dict[str, Any]) -> None:
+        """Format 1 holds the weights alone. Its runs end as they would have, predicting from every row."""
+        for counts in (self.model.readout.user_counts, self.model.readout.item_counts):
+            counts.clamp_(min=1)
+        checkpoint["state_dict"] = self.state_dict() | checkpoint["state_dict"]
+
+
+def _check_data(data: TrainingData, settings: CommonSettings, model: str) -> None:
+    low, high = data.rating_range
+    if low == high:
+        raise DataError(
+            f"Every training rating is {low:g}, so these are clicks, and {model} learns from ratings that differ. "
+            "Check the rating column, or use one of RecBole's models for clicks, such as BPR or EASE."
+        )
+    if settings.is_logistic:
+        parts = [data.train, data.valid, data.mcar if settings.uses_mcar else None]
+        if not all(np.isin(part.values, (0, 1)).all() for part in parts if part):
+            raise DataError(
+                f"{model} with loss: logistic needs ratings of 0 and 1, and this dataset has others (the log runs "
+                f"from {low:g} to {high:g}). Convert them to labels, or use `leaderboard --protocol=binary`."
+            )
+    if settings.calibrate:
+        data.require_mcar("calibrate: true")
+    if settings.uniform_mean is not None:
+        check_uniform_mean(settings.uniform_mean, low, high)
+    if settings.features and not data.has_features:
+        raise DataError(
+            "features: true needs user or item features, and this data has none. Convert it with --users or "
+            "--items, and load it with features=True."
+        )

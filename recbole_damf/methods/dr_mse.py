@@ -1,0 +1,26 @@
+"""Doubly robust learning that trades bias against variance (Dai et al., KDD 2022)."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from recbole_damf.core.annotations import Search
+from recbole_damf.core.doubly_robust import DoublyRobust, DoublyRobustSettings
+
+
+class DRMSESettings(DoublyRobustSettings):
+    bias_share: Annotated[float, Search(0, 1)] = Field(
+        0.5, ge=0, le=1, description="The paper's lambda, here fixed and not learnt: 1 is DR-BIAS, and 0 is MRDR."
+    )
+
+
+class DRMSE(DoublyRobust):
+    """The imputation model's weight is `lambda (1 - P)^2 / P^3 + (1 - lambda) (1 - P) / P^2`."""
+
+    name = "DR_MSE"
+    Settings = DRMSESettings
+
+    def emphasis(self, propensities: Any) -> Any:
+        for_bias = (1 - propensities) ** 2 / propensities**3
+        for_variance = (1 - propensities) / propensities**2
+        return self.settings.bias_share * for_bias + (1 - self.settings.bias_share) * for_variance
