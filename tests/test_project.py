@@ -70,6 +70,8 @@ def test_files_of_format_version_1_still_open(tmp_path):
     assert model.predict(next(iter(test))).tolist() == pytest.approx(expected["predictions"], abs=1e-5)
     settings = torch.load("model.pth", weights_only=True)["settings"] | {"epochs": 10}
     resumed = recbole_damf.train("DAMF", "sim", resume="model.ckpt", **settings)
+    # No user there has more than five test items, so every model has this recall.
+    assert expected["after_10_epochs"].pop("graded_recall@5") == 1
     assert resumed["test_result"] == pytest.approx(expected["after_10_epochs"], abs=1e-3)
 
 

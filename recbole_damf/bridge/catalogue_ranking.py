@@ -1,23 +1,92 @@
-"""RecBole's own ranking metrics over the whole catalogue, computed by RecBole's own evaluation loop."""
+"""Metrics from RecBole's own register, its users' included, computed by RecBole's own evaluation."""
 
 import copy
+from collections.abc import Sequence
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from recbole_damf.bridge.config.rules import catalogue_metrics
-from recbole_damf.bridge.loader import RatingLoader
-from recbole_damf.bridge.model import Scorer
+from recbole_damf.bridge.dataset import RatingDataset
+from recbole_damf.bridge.layout import TRAIN
+from recbole_damf.bridge.model import catalogue_scores
+from recbole_damf.data.folder import PARTS
+from recbole_damf.data.ratings import Ratings
 from recbole_damf.serving.predictor import Predictor
 
+from recbole.data.dataloader import FullSortEvalDataLoader, NegSampleEvalDataLoader
+from recbole.data.utils import create_samplers
 from recbole.evaluator import Collector, Evaluator
 from recbole.trainer import Trainer
 from recbole.utils import WandbLogger
 
 
+class CatalogueRanking:
+    """Measures how a predictor ranks the catalogue for the users of one part of a dataset.
+
+    Args:
+        config: Gives the cut-offs and the mode.
+        metrics: Names of RecBole's ranking metrics.
+        dataset: The part whose items count as hits.
+        sampler: RecBole's sampler for that part, which knows what each user rated before. None: make one.
+    """
+
+    def __init__(self, config: Any, metrics: Sequence[str], dataset: RatingDataset, sampler: Any = None) -> None:
+        self._config = with_metrics(config, metrics)
+        self._dataset, self._sampler = dataset, sampler
+
+    def __call__(self, predictor: Predictor) -> dict[str, float]:
+        evaluation = _Evaluation(self._config, _Scorer(predictor, self._config))
+        evaluation.eval_collector.data_collect(SimpleNamespace(dataset=self._dataset.parts.get(TRAIN, self._dataset)))
+        # The sampled modes draw from NumPy's global state. Every model should meet the same draws.
+        outer_state = np.random.get_state()
+        np.random.seed(self._config["seed"])
+        try:
+            results = evaluation.evaluate(self._loader, load_best_model=False)
+        finally:
+            np.random.set_state(outer_state)
+        return {key: float(value) for key, value in results.items()}
+
+    @cached_property
+    def _loader(self) -> Any:
+        sampler = self._sampler or self._new_sampler()
+        full = self._config["eval_args"]["mode"].get(sampler.phase, "full") == "full"
+        # RecBole's loaders reorder the rows.
+        return (FullSortEvalDataLoader if full else NegSampleEvalDataLoader)(
+            self._config, self._dataset.detached(), sampler
+        )
+
+    def _new_sampler(self) -> Any:
+        dataset = self._dataset
+        parts = [dataset.parts.get(name, dataset) for name in PARTS]
+        return create_samplers(self._config, dataset, parts)[-1].set_phase(dataset.part or PARTS[-1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Another rank builds its own loader.
+        return {name: value for name, value in vars(self).items() if name != "_loader"}
+
+
+def measure_values(config: Any, metrics: Sequence[str], ratings: Ratings, predictor: Predictor) -> dict[str, float]:
+    """Metrics of RecBole's value type, with the ratings as labels."""
+    config = with_metrics(config, metrics)
+    collector = Collector(config)
+    collector.eval_collect(predictor.to_rating(predictor.score_of(ratings)).cpu(), torch.from_numpy(ratings.values))
+    return {key: float(value) for key, value in Evaluator(config).evaluate(collector.get_data_struct()).items()}
+
+
+def with_metrics(config: Any, metrics: Sequence[str]) -> Any:
+    """A copy of the config for RecBole's evaluation on the CPU, which knows only its own metrics."""
+    config = copy.copy(config)
+    changes = {"metrics": list(metrics), "device": torch.device("cpu"), "worker": 0}
+    config.final_config_dict = config.final_config_dict | changes
+    return config
+
+
 class _Evaluation(Trainer):
-    def __init__(self, config: Any, model: Scorer) -> None:
+    def __init__(self, config: Any, model: "_Scorer") -> None:
         # The stock constructor would also build an optimizer, and leave folders in the working directory.
         self.config, self.model, self.device = config, model, config["device"]
         self.test_batch_size, self.item_tensor, self.gpu_available = config["eval_batch_size"], None, False
@@ -25,13 +94,15 @@ class _Evaluation(Trainer):
         self.wandblogger = WandbLogger(config)
 
 
-def rank_catalogue(predictor: Predictor, loader: RatingLoader) -> dict[str, float]:
-    config = copy.copy(loader.config)
-    config.final_config_dict = config.final_config_dict | {
-        "metrics": catalogue_metrics(config),
-        "device": torch.device("cpu"),
-    }
-    evaluation = _Evaluation(config, Scorer(predictor, config))
-    evaluation.eval_collector.data_collect(SimpleNamespace(dataset=loader.dataset.training_part))
-    results = evaluation.evaluate(loader.for_catalogue_ranking, load_best_model=False)
-    return {key: float(value) for key, value in results.items()}
+class _Scorer(torch.nn.Module):
+    """A predictor as RecBole's ranking evaluation calls it, with no clipping to create ties."""
+
+    def __init__(self, predictor: Predictor, config: Any) -> None:
+        super().__init__()
+        self.predictor, self._user, self._item = predictor, config["USER_ID_FIELD"], config["ITEM_ID_FIELD"]
+
+    def predict(self, interaction: Any) -> Tensor:
+        return self.predictor.score(interaction[self._user] - 1, interaction[self._item] - 1).cpu()
+
+    def full_sort_predict(self, interaction: Any) -> Tensor:
+        return catalogue_scores(self.predictor, interaction[self._user]).cpu()

@@ -1,154 +1,150 @@
-"""RecBole's `Dataset` for our models: ratings as they are, ids as text, and the MCAR sample beside them."""
+"""RecBole's `Dataset` for our models. Its rows live in `inter_feat` alone, and are read from there at each use."""
 
 import functools
 import logging
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 
-from recbole_damf.bridge.config.rules import PROPENSITY_FIELD
-from recbole_damf.data.atomic_reader import AtomicFile
-from recbole_damf.data.folder import MCAR_PART, PARTS, part_file, read_record
-from recbole_damf.data.ratings import Ratings, Study, TrainingData, fingerprint_of
-from recbole_damf.data.safe_write import recover_folder
-from recbole_damf.errors import DataError, SettingsError, did_you_mean
+from recbole_damf.bridge.layout import TEST, TRAIN, VALID, Layout
+from recbole_damf.bridge.reading import PROPENSITY_FIELD, RatingFiles
+from recbole_damf.data.folder import MCAR_PART, PARTS
+from recbole_damf.data.ratings import Ratings, Study, TrainingData
+from recbole_damf.errors import DataError
 
 from recbole.data.dataset import Dataset
+from recbole.data.interaction import Interaction
 from recbole.utils import FeatureSource, FeatureType
-
-_FILTERS = ("rm_dup_inter", "val_interval", "user_inter_num_interval", "item_inter_num_interval")
-_SPLITTING = ("split", "order", "group_by")
 
 logger = logging.getLogger(__name__)
 
 
-class RatingDataset(Dataset):
-    """After `build`, each part knows its `ratings`, the whole `study`, and the parts that come `earlier`."""
+class RatingDataset(RatingFiles):
+    """A whole dataset, or one part of it. A `copy` with other rows stays the same part."""
 
-    study: Study
-    ratings: Ratings
-    earlier: list[Ratings]
-    training_part: "RatingDataset"
+    # `build` sets both: which part this is, and all the parts by name.
+    part: str | None = None
+    parts: Mapping[str, "RatingDataset"] = MappingProxyType({})
 
-    def _load_data(self, name: str, path: str) -> None:
-        folder = Path(path)
-        recover_folder(folder)
-        if not folder.is_dir():
-            self._download()
-        self.record = read_record(folder, name) or {}
-        parts = self.config["benchmark_filename"]
-        if parts is None and (self.record or not (folder / f"{name}.inter").is_file()):
-            parts = PARTS
-        self.uniform_test = False
-        if parts is not None:
-            self._use_parts(folder, name, list(parts))
-        super()._load_data(name, path)
-        if not self.uniform_test:
-            _say_test_is_biased(name, path)
-
-    def _use_parts(self, folder: Path, name: str, parts: list[str]) -> None:
-        if len(parts) != 3 and parts[3:] != [MCAR_PART]:
-            raise SettingsError(f"benchmark_filename must name a train, a valid and a test file, not {parts}.")
-        has_sample = part_file(folder, name, MCAR_PART).is_file() or MCAR_PART in self.record.get("counts", ())
-        if has_sample and MCAR_PART not in parts:
-            parts.append(MCAR_PART)
-        for part in parts:
-            if not part_file(folder, name, part).is_file():
-                raise DataError(
-                    f"{part_file(folder, name, part)} is missing. Check the dataset's name, or make the "
-                    "dataset with `recbole-damf convert`."
-                )
-        self.benchmark_filename_list = parts
-        self.uniform_test = self.record.get("uniform_test", has_sample) and parts[2] in (PARTS[2], MCAR_PART)
-        given = self.config.external_config_dict
-        ignored = [key for key in _FILTERS if given.get(key) not in (None, "[0,inf)")]
-        ignored += [f"eval_args.{key}" for key in _SPLITTING if key in given.get("eval_args", ())]
-        if ignored:
-            logger.warning("%s is already split into files, so this is ignored: %s.", name, ", ".join(ignored))
-
-    def _download(self) -> None:
-        folder = Path(self.dataset_path)
-        if self._get_download_url("url", allow_none=True):
-            try:
-                super()._download()
-            except OSError as error:
-                raise DataError(f"RecBole cannot download {folder.name}: {error}. Put it in {folder}.") from error
-            except (ValueError, RuntimeError):
-                # Once it has the files, RecBole waits for a process group that does not exist.
-                if not folder.is_dir():
-                    raise
-            return
-        near = did_you_mean(folder.name, [path.name for path in folder.parent.glob("*/")])
-        raise DataError(
-            f"There is no dataset at {folder}.{near} Make it with `recbole-damf convert` or "
-            "`recbole-damf simulate`, or set data_path to the folder that holds it."
-        )
-
-    def _load_feat(self, filepath: str, source: Any) -> pd.DataFrame | None:
-        if source != FeatureSource.INTERACTION:
-            return super()._load_feat(filepath, source)
-        file = AtomicFile(Path(filepath), self.config["field_separator"], self.config["encoding"])
-        wanted = (self.config["load_col"] or {"inter": "*"})["inter"]
-        unwanted = (self.config["unload_col"] or {}).get("inter", ())
-        columns = [
-            name
-            for name, kind in file.types.items()
-            if (wanted == "*" or name in (*wanted, PROPENSITY_FIELD))
-            and name not in unwanted
-            and not kind.endswith("seq")
-        ]
-        frame = file.read(columns, self.uid_field, self.iid_field, self.config["RATING_FIELD"])
-        for name in columns:
-            self.set_field_property(name, FeatureType(file.types[name]), source, 1)
-        expected = self.record.get("counts", {}).get(Path(filepath).suffixes[-2:][0][1:], len(frame))
-        if expected != len(frame):
-            logger.warning("%s has %d ratings, and was written with %d.", filepath, len(frame), expected)
-        return frame
-
-    def _fill_nan(self) -> None:
-        """A blank propensity stays blank, and is refused if it is ever used."""
-        propensities = self.inter_feat.pop(PROPENSITY_FIELD) if PROPENSITY_FIELD in self.inter_feat else None
-        super()._fill_nan()
-        if propensities is not None:
-            self.inter_feat[PROPENSITY_FIELD] = propensities
+    @classmethod
+    def of_study(cls, config: Any, study: Study) -> Self:
+        """The training and validation ratings of a study, for RecBole's samplers and loaders."""
+        dataset = cls.__new__(cls)
+        dataset.config, dataset.dataset_name, dataset.logger = config, study.name, logging.getLogger()
+        dataset._get_preset()
+        dataset._get_field_from_config()
+        dataset.user_feat = dataset.item_feat = None
+        data = study.training
+        for field, count in ((dataset.uid_field, data.n_users), (dataset.iid_field, data.n_items)):
+            dataset.set_field_property(field, FeatureType.TOKEN, FeatureSource.INTERACTION, 1)
+            dataset.field2id_token[field] = np.arange(count + 1)
+        dataset.layout = Layout({})
+        parts = {}
+        for name, ratings in ((TRAIN, data.train), (VALID, data.valid or data.train[:0]), (TEST, data.train[:0])):
+            columns = {dataset.uid_field: ratings.users + 1, dataset.iid_field: ratings.items + 1}
+            columns[config["RATING_FIELD"]] = ratings.values
+            parts[name] = dataset.copy(Interaction({key: torch.tensor(column) for key, column in columns.items()}))
+        dataset._link(parts)
+        return dataset
 
     def build(self) -> list["RatingDataset"]:
-        if not hasattr(self, "_parts"):
-            # The split follows the seed alone, so that a reloaded model meets the same test set.
-            with torch.random.fork_rng(devices=[]):
-                torch.manual_seed(self.config["seed"])
-                parts = super().build()
-            for part in parts:
-                part.ratings = part._as_ratings()
-            train, valid, test, *sample = (part.ratings for part in parts)
-            data = TrainingData(self.user_num - 1, self.item_num - 1, train, valid, *sample)
-            simulated = bool(self.record.get("simulated"))
-            self.study = Study(self.dataset_name, data, test, *self.ids(), self.uniform_test, simulated)
-            for part, earlier in zip(parts, ([], [train], [train, valid, *sample]), strict=False):
-                part.study, part.earlier, part.training_part = self.study, earlier, parts[0]
-            self._parts = parts[:3]
-        return self._parts
+        """The training, validation and test parts. A part that the dataset lacks is empty."""
+        self._change_feat_format()
+        if self.layout.files and len(self) != sum(self.file_size_list):
+            raise DataError(
+                f"{self.dataset_name} is split by its files, so its rows cannot be changed before the split. "
+                "Change a part instead, as in train_data.dataset.copy(rows)."
+            )
+        # RecBole reorders the rows in place, and a second call should give the same split.
+        whole = self.detached()
+        # The split follows the seed alone, so that a reloaded model meets the same test set.
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(self.config["seed"])
+            built = dict(zip(self.layout.files or PARTS, Dataset.build(whole), strict=True))
+        self._link({name: self.copy(self.inter_feat[:0]) for name in PARTS} | built)
+        if len(self.parts[TEST]) and not self.parts[TEST].is_uniform:
+            _say_test_is_biased(self.dataset_name, self.dataset_path)
+        return [self.parts[name] for name in PARTS]
 
-    def _as_ratings(self) -> Ratings:
-        """Without RecBole's padding id."""
-        columns = self.inter_feat
-        known = PROPENSITY_FIELD in columns and self.field2type[PROPENSITY_FIELD] == FeatureType.FLOAT
-        return Ratings(
-            columns[self.uid_field].numpy() - 1,
-            columns[self.iid_field].numpy() - 1,
-            columns[self.config["RATING_FIELD"]].numpy(),
-            columns[PROPENSITY_FIELD].numpy() if known else None,
+    def _change_feat_format(self) -> None:
+        if isinstance(self.inter_feat, pd.DataFrame):
+            super()._change_feat_format()
+
+    def _link(self, parts: dict[str, "RatingDataset"]) -> None:
+        self.parts = parts
+        for name, part in parts.items():
+            part.part, part.parts = name, parts
+
+    def detached(self) -> Self:
+        """A copy whose rows can be reordered without reordering these."""
+        return self.copy(Interaction(dict(self.inter_feat.interaction)))
+
+    @property
+    def ratings(self) -> Ratings:
+        """The rows as they are now, without RecBole's padding id."""
+        rows = self.inter_feat
+        users, items = np.asarray(rows[self.uid_field]), np.asarray(rows[self.iid_field])
+        if len(users) and min(users.min(), items.min()) < 1:
+            raise DataError("Some rows have the id 0, which is RecBole's padding. Get ids from dataset.token2id.")
+        known = PROPENSITY_FIELD in rows and self.field2type.get(PROPENSITY_FIELD) != FeatureType.TOKEN
+        propensities = np.asarray(rows[PROPENSITY_FIELD]) if known else None
+        return Ratings(users - 1, items - 1, np.asarray(rows[self.config["RATING_FIELD"]]), propensities)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether this part was sampled uniformly, and so is no part of the log."""
+        return self.part in self.layout.uniform
+
+    def log_parts(self) -> list["RatingDataset"]:
+        """The parts that were cut from the log. A file that serves twice counts once."""
+        by_file = {self.layout.files.get(name, name): part for name, part in self.parts.items()}
+        return [part for part in by_file.values() if not part.is_uniform]
+
+    def rest_of_log(self, valid: "RatingDataset | None") -> list[Ratings]:
+        """The log's rows outside the training part. `valid` stands in for the part that it was taken from."""
+        files = self.layout.files
+        taken = {files.get(name, name) for name in (TRAIN, valid.part if valid else None) if name}
+        rest = [part for part in self.log_parts() if files.get(str(part.part), part.part) not in taken]
+        return [part.ratings for part in (valid, *rest) if part and not part.is_uniform]
+
+    def training_data(self, valid: Ratings | None = None) -> TrainingData:
+        """These rows as the training ratings, with the dataset's MCAR sample and features."""
+        train = self.ratings
+        log_size = max(sum(map(len, self.log_parts())), len(train), 1)
+        return TrainingData(
+            self.user_num - 1,
+            self.item_num - 1,
+            train,
+            valid,
+            self.parts[MCAR_PART].ratings if MCAR_PART in self.parts else None,
+            user_features=self.features.get("user", ()),
+            item_features=self.features.get("item", ()),
+            train_share=len(train) / log_size,
         )
 
-    def ids(self) -> tuple[list[str], list[str]]:
-        return self.field2id_token[self.uid_field][1:].tolist(), self.field2id_token[self.iid_field][1:].tolist()
+    @property
+    def study(self) -> Study:
+        """All parts, as `build` made them."""
+        return self.study_with(self.parts[TRAIN].training_data(self.parts[VALID].ratings))
 
-    def ids_fingerprint(self) -> str:
-        return fingerprint_of(self.ids())
+    def study_with(self, training: TrainingData) -> Study:
+        """The dataset's ids, titles and test ratings around this training data."""
+        return Study(
+            self.dataset_name,
+            training,
+            self.parts[TEST].ratings if self.parts else training.train[:0],
+            *self.ids(),
+            uniform_test=TEST in self.layout.uniform,
+            simulated=bool(self.record.get("simulated")),
+            item_titles=self.item_titles,
+            reading=self.record.get("reading") or {},
+        )
 
+    # RecBole counts these in Python, each time that it prints a dataset.
     @property
     def avg_actions_of_users(self) -> float:
         return self._actions_per(self.uid_field)

@@ -1,29 +1,59 @@
 """What `data_preparation` returns for our models: a light handle on one part of the dataset."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 
 from recbole_damf.bridge.dataset import RatingDataset
-from recbole_damf.data.ratings import items_by_user
+from recbole_damf.bridge.layout import TEST, TRAIN, VALID
+from recbole_damf.data.folder import MCAR_PART
+from recbole_damf.data.ratings import Ratings, items_by_user
+from recbole_damf.errors import SettingsError
 
-from recbole.data.dataloader import FullSortEvalDataLoader, NegSampleEvalDataLoader
 from recbole.data.interaction import Interaction
+
+_EARLIER_PARTS = {VALID: (TRAIN,), TEST: (TRAIN, VALID, MCAR_PART)}
 
 
 class RatingLoader:
-    """Training makes its own batches from `ratings`. Iterating gives the rows as RecBole's interactions."""
+    """Iterating gives the rows as RecBole's interactions. Training makes its own batches from `dataset`."""
 
     is_sequential = False
 
     def __init__(self, config: Any, dataset: RatingDataset, sampler: Any, shuffle: bool = False) -> None:
-        self.config, self._sampler = config, sampler
-        self.dataset = self._dataset = dataset
-        self.ratings = dataset.ratings
-        self.step = config["eval_batch_size"]
+        self.config, self._dataset, self._sampler, self.shuffle = config, dataset, sampler, shuffle
+        # `save_split_dataloaders` stores the state of these two.
+        self.generator, self.sampler = torch.Generator(), SimpleNamespace(generator=None)
+        self._history: tuple[Any, np.ndarray] | None = None
+        self.update_config(config)
+
+    def update_config(self, config: Any) -> None:
+        self.config = config
+        is_training = self.dataset.part == TRAIN
+        self.set_batch_size((is_training and config["train_batch_size"]) or config["eval_batch_size"])
+
+    def set_batch_size(self, batch_size: int) -> None:
+        """For iterating only. Training follows the setting `train_batch_size`."""
+        self.step = self.batch_size = batch_size
+
+    @property
+    def dataset(self) -> RatingDataset:
+        return self._dataset
+
+    @dataset.setter
+    def dataset(self, dataset: RatingDataset) -> None:
+        self._dataset = dataset
+
+    @property
+    def ratings(self) -> Ratings:
+        return self.dataset.ratings
+
+    @property
+    def sample_size(self) -> int:
+        return len(self.dataset)
 
     def __len__(self) -> int:
         return -(-len(self.dataset) // self.step)
@@ -31,20 +61,54 @@ class RatingLoader:
     def __iter__(self) -> Iterator[Interaction]:
         return (self.dataset[start : start + self.step] for start in range(0, len(self.dataset), self.step))
 
-    @cached_property
+    @property
+    def uid_field(self) -> str:
+        return self.dataset.uid_field
+
+    @property
+    def iid_field(self) -> str:
+        return self.dataset.iid_field
+
+    @property
+    def uid_list(self) -> torch.Tensor:
+        """The users who have rows here."""
+        return self.dataset.inter_feat[self.uid_field].unique()
+
+    @property
+    def uid2items_num(self) -> np.ndarray:
+        return np.bincount(self.dataset.inter_feat[self.uid_field], minlength=self.dataset.user_num)
+
+    @property
+    def uid2positive_item(self) -> np.ndarray:
+        """The items that each user rated here."""
+        return self._items_by_user([self.ratings])
+
+    @property
     def uid2history_item(self) -> np.ndarray:
         """The items that each user rated in earlier parts, which `full_sort_topk` leaves out."""
-        data = self.dataset.study.training
-        rated = items_by_user(self.dataset.earlier or [self.ratings[:0]], data.n_users, data.n_items)
-        counts = [0, *np.diff(rated.indptr).tolist()]
-        history = np.empty(len(counts), dtype=object)
-        for user, items in enumerate(torch.from_numpy(rated.indices).long().add(1).split(counts)):
-            history[user] = items
-        return history
+        parts = self.dataset.parts
+        earlier = [parts[name] for name in _EARLIER_PARTS.get(self.dataset.part or TRAIN, ()) if name in parts]
+        # Scripts ask once for each user, so the answer is kept for as long as the parts hold the same rows.
+        rows = [part.inter_feat for part in earlier]
+        if self._history is None or self._history[0] != rows:
+            self._history = rows, self._items_by_user([part.ratings for part in earlier] or [self.ratings[:0]])
+        return self._history[1]
 
-    @cached_property
-    def for_catalogue_ranking(self) -> Any:
-        """RecBole's own loader, on a copy, since it reorders the rows."""
-        full = self.config["eval_args"]["mode"][self._sampler.phase] == "full"
-        rows = self.dataset.copy(Interaction(dict(self.dataset.inter_feat.interaction)))
-        return (FullSortEvalDataLoader if full else NegSampleEvalDataLoader)(self.config, rows, self._sampler)
+    def _items_by_user(self, parts: list[Ratings]) -> np.ndarray:
+        rated = items_by_user(parts, self.dataset.user_num - 1, self.dataset.item_num - 1)
+        counts = [0, *np.diff(rated.indptr).tolist()]
+        by_user = np.empty(len(counts), dtype=object)
+        for user, items in enumerate(torch.from_numpy(rated.indices).long().add(1).split(counts)):
+            by_user[user] = items
+        return by_user
+
+
+def dataset_of(loader: Any) -> RatingDataset:
+    """The rows that a loader holds. It may be ours or one of RecBole's."""
+    dataset = getattr(loader, "dataset", None)
+    if not isinstance(dataset, RatingDataset):
+        raise SettingsError(
+            "These loaders were prepared for another model. Call create_dataset and data_preparation with "
+            "this model's config."
+        )
+    return dataset

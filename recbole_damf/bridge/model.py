@@ -1,16 +1,21 @@
-"""The RecBole face of a method. It holds the trained predictor; the LightningModule does the training."""
+"""The RecBole face of a method. It owns the network that Lightning trains."""
 
 import functools
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from recbole_damf.bridge.config.rules import settings_of
+from recbole_damf.bridge.dataset import RatingDataset
+from recbole_damf.bridge.embeddings import embedding_of
+from recbole_damf.bridge.layout import TRAIN
 from recbole_damf.core.method import Method
-from recbole_damf.errors import DataError
+from recbole_damf.data.ratings import fingerprint_of
+from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.serving.predictor import Predictor
 
+from recbole.data.interaction import Interaction
 from recbole.model.abstract_recommender import GeneralRecommender
 from recbole.utils import InputType
 
@@ -26,40 +31,71 @@ class RatingModel(GeneralRecommender):
 
     def __init__(self, config: Any, dataset: Any) -> None:
         super().__init__(config, dataset)
-        if config[TRAINED_IDS] and config[TRAINED_IDS] != dataset.ids_fingerprint():
+        if not isinstance(dataset, RatingDataset) or not issubclass(config.model_class, RatingModel):
+            raise SettingsError(
+                f"This config or dataset was made for another model than recbole-damf's {self.method.name}. "
+                "Build your own class directly, as Class(config, dataset), or make both anew for this model."
+            )
+        self.ids_fingerprint = fingerprint_of(dataset.ids())
+        if config[TRAINED_IDS] and config[TRAINED_IDS] != self.ids_fingerprint:
             raise DataError(
                 f"The dataset {config['data_path']} has changed since this model was trained, so its ids no "
                 "longer match. Train anew, or use recbole_damf.load_model, which needs no dataset."
             )
-        self.network = self.method.build_network(dataset.study.training, settings_of(config))
+        # Scripts also pass the whole dataset, whose test ratings the network must not meet.
+        training_part = dataset if dataset.part else dataset.parts.get(TRAIN, dataset)
+        self.network = self.method.build_network(training_part.training_data(), settings_of(config, self.method))
 
     @property
     def predictor(self) -> Predictor:
+        """A copy of the model as it stands."""
         return self.network.predictor()
 
     def predict(self, interaction: Any) -> Tensor:
         return self.predictor(interaction[self.USER_ID] - 1, interaction[self.ITEM_ID] - 1)
 
     def full_sort_predict(self, interaction: Any) -> Tensor:
-        return _catalogue_scores(self.predictor, interaction[self.USER_ID])
+        return catalogue_scores(self.predictor, interaction[self.USER_ID])
+
+    def forward(self, user: Tensor, item: Tensor) -> Tensor:
+        return self.predict(Interaction({self.USER_ID: user, self.ITEM_ID: item}))
+
+    def calculate_loss(self, interaction: Any) -> Tensor:
+        raise SettingsError(
+            f"{self.method.name} has no loss over one batch of ratings, so a loop of your own cannot train it. Use "
+            "trainer.fit. For another loss, subclass the Method and pass it to recbole_damf.register."
+        )
+
+    @property
+    def user_embedding(self) -> nn.Embedding:
+        return embedding_of(self.network, "user")
+
+    @property
+    def item_embedding(self) -> nn.Embedding:
+        return embedding_of(self.network, "item")
+
+    def get_user_embedding(self, user: Tensor) -> Tensor:
+        return self.user_embedding(user)
+
+    def get_item_embedding(self, item: Tensor) -> Tensor:
+        return self.item_embedding(item)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("user_embedding", "item_embedding"):
+            # As a new submodule, it would be neither trained nor used.
+            getattr(self, name).weight = value.weight
+        else:
+            super().__setattr__(name, value)
+
+    def overrides(self, name: str) -> bool:
+        """Whether a user's subclass has its own version of this method."""
+        return getattr(type(self), name) is not getattr(RatingModel, name)
 
 
-class Scorer(torch.nn.Module):
-    """A predictor as RecBole's ranking evaluation calls it, with no clipping to create ties."""
-
-    def __init__(self, predictor: Predictor, config: Any) -> None:
-        super().__init__()
-        self.predictor, self._user, self._item = predictor, config["USER_ID_FIELD"], config["ITEM_ID_FIELD"]
-
-    def predict(self, interaction: Any) -> Tensor:
-        return self.predictor.score(interaction[self._user] - 1, interaction[self._item] - 1).cpu()
-
-    def full_sort_predict(self, interaction: Any) -> Tensor:
-        return _catalogue_scores(self.predictor, interaction[self._user]).cpu()
-
-
-def _catalogue_scores(predictor: Predictor, users: Tensor) -> Tensor:
-    return torch.nn.functional.pad(predictor.score_all_items(users - 1), (1, 0), value=-torch.inf).view(-1)
+def catalogue_scores(predictor: Predictor, users: Tensor) -> Tensor:
+    """Each user's score for every item, flat and with the padding item, as `full_sort_predict` gives them."""
+    scores = predictor.score_all_items(users.view(-1) - 1)
+    return nn.functional.pad(scores, (1, 0), value=-torch.inf).view(-1)
 
 
 @functools.cache

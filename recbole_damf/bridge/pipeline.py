@@ -1,19 +1,26 @@
 """RecBole's own steps in RecBole's order, without its log folder and its reading of `sys.argv`."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from recbole_damf.bridge.config.checks import unknown_keys
+from recbole_damf.bridge.comparison import compare_with_baselines
 from recbole_damf.bridge.config.files import FileName, nest_dotted_keys, read_configs
+from recbole_damf.bridge.config.keys import unknown_keys
 from recbole_damf.bridge.config.plain import plain_config
+from recbole_damf.bridge.dataset import RatingDataset
+from recbole_damf.bridge.evaluation import Evaluation
+from recbole_damf.bridge.runs import run_for
+from recbole_damf.bridge.side_tables import READING_KEYS, has_usable_field
 from recbole_damf.bridge.stock import quiet_stock_models
+from recbole_damf.core.settings import Settings
 from recbole_damf.data.folder import read_record
 from recbole_damf.data.ratings import Study
 from recbole_damf.errors import DamfError, DataError, SettingsError
 from recbole_damf.methods.registry import find
+from recbole_damf.training.fitting import Run
 
 from recbole.data import create_dataset, data_preparation
 from recbole.utils import get_model, get_trainer, init_seed
@@ -22,7 +29,13 @@ _DEFAULT_MODEL, _DEFAULT_DATA_PATH = "DAMF", "dataset"
 
 
 def load_dataset(name: str, data_path: FileName = _DEFAULT_DATA_PATH, **settings: Any) -> Study:
-    """A converted dataset, or any RecBole dataset with ratings. `settings` are RecBole's, such as filters."""
+    """A converted dataset, or any RecBole dataset with ratings.
+
+    Args:
+        name: The dataset's folder in `data_path`.
+        data_path: The folder that holds datasets.
+        settings: RecBole's, such as filters. With `features=True`, the `.user` and `.item` files are read too.
+    """
     return load_for("MF", name, {}, {"data_path": data_path, **settings})
 
 
@@ -33,15 +46,37 @@ def load_for(model: str, name: str, from_files: dict[str, Any], direct: dict[str
     return dataset.study
 
 
+def prepare(model: str, dataset: str | Study, from_files: dict[str, Any], direct: dict[str, Any]) -> tuple[Study, Run]:
+    """The study, loaded unless it is given, and the run that these settings ask for on it."""
+    study = dataset if isinstance(dataset, Study) else load_for(model, dataset, from_files, direct)
+    return study, run_for(study, nest_dotted_keys(from_files | direct))
+
+
+def has_features(name: str, settings: Mapping[str, Any]) -> bool:
+    """Whether `features: true` would find a usable field. Only the side files are read."""
+    reading = {key: value for key, value in settings.items() if key in READING_KEYS}
+    return has_usable_field(_config("MF", name, {}, reading | {"features": True}))
+
+
 def train(
     model: str | None = None,
     dataset: str | None = None,
     config_files: FileName | Iterable[FileName] = (),
     **settings: Any,
 ) -> dict[str, Any]:
-    """Train and test one model, as `recbole-damf train` does. `settings` win over the files.
+    """Train and test one model, as `recbole-damf train` does.
 
-    The result has `run_recbole`'s keys, and `model_file`, `fit_seconds`, `uses_mcar`, `simulated` and `settings`.
+    Args:
+        model: One of ours or of RecBole's. Unset: the files' `model`, or else DAMF.
+        dataset: The dataset's folder in `data_path`. Unset: the files' `dataset`.
+        config_files: YAML files of settings, of which later ones win.
+        settings: Ours or RecBole's. They win over the files.
+
+    Returns:
+        `run_recbole`'s keys, and `model_file`, `fit_seconds` and `settings`. `baselines` has the scores of `log_mean`
+        and `biases` on the test ratings (or else the validation ratings), and `loses_to` names those that do better.
+        The marks are `uniform_test`, `simulated`, `debiased`, `refitted`, `uses_mcar`, `uses_features` and
+        `uses_outside_knowledge`.
     """
     from_files = read_configs(config_files)
     model, dataset = model or from_files.get("model", _DEFAULT_MODEL), dataset or from_files.get("dataset")
@@ -55,23 +90,54 @@ def train(
         train_data, valid_data, test_data = data_preparation(config, _read(config))
         recommender = get_model(config["model"])(config, train_data._dataset).to(config["device"])
         trainer = get_trainer(config["MODEL_TYPE"], config["model"])(config, recommender)
+        if ours:
+            trainer.run_log.uses_tensorboard = False
         start = time.perf_counter()
         score, valid_result = trainer.fit(train_data, valid_data, show_progress=config["show_progress"])
         fit_seconds = time.perf_counter() - start
         test_result = trainer.evaluate(test_data)
     record = read_record(Path(config["data_path"]), config["dataset"]) or {}
-    return {
+    result = {
         "best_valid_score": score,
         "valid_score_bigger": config["valid_metric_bigger"],
         "best_valid_result": valid_result,
         "test_result": test_result,
-        # Under torchrun, only the first rank has a file.
-        "model_file": trainer.saved_model_file if not ours or trainer.fitted.is_main else None,
+        "model_file": trainer.saved_model_file,
         "fit_seconds": fit_seconds,
-        "uses_mcar": ours and trainer.fitted.settings.uses_mcar,
         "simulated": bool(record.get("simulated")),
-        "settings": trainer.fitted.settings.model_dump() if ours else {},
+        "uniform_test": bool(record.get("uniform_test")),
+        **dict.fromkeys(("uses_mcar", "uses_features", "uses_outside_knowledge", "debiased", "refitted"), False),
+        "settings": {},
+        "baselines": {},
+        "loses_to": [],
     }
+    if ours:
+        result |= _about_our_model(trainer, test_data.dataset)
+        scores, loader = (test_result, test_data) if test_data else (valid_result, valid_data)
+        if scores:
+            result |= compare_with_baselines(scores, train_data.dataset.training_data(), Evaluation(config, loader))
+    return result
+
+
+def _about_our_model(trainer: Any, test: RatingDataset) -> dict[str, Any]:
+    settings = trainer.fitted.settings
+    return {
+        # Under torchrun, only the first rank has a file.
+        "model_file": trainer.saved_model_file if trainer.fitted.is_main else None,
+        "uniform_test": test.is_uniform,
+        "uses_mcar": settings.uses_mcar,
+        "uses_features": settings.features,
+        "uses_outside_knowledge": settings.uses_outside_knowledge,
+        "debiased": _is_debiased(trainer.model.method.name, settings),
+        "refitted": settings.refit,
+        "settings": settings.model_dump(),
+    }
+
+
+def _is_debiased(model: str, settings: Settings) -> bool:
+    """Whether the model aims at the ratings of random pairs, and not at those of the log."""
+    corrects = model != "MF" and getattr(settings, "beta", None) != 0
+    return corrects or settings.calibrate or settings.uses_outside_knowledge
 
 
 @contextmanager

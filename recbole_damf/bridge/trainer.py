@@ -1,5 +1,6 @@
 """The trainer that RecBole's `get_trainer` returns for our models. It hands the work to Lightning."""
 
+import copy
 import logging
 import secrets
 import time
@@ -9,125 +10,195 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from recbole_damf.bridge.catalogue_ranking import rank_catalogue
-from recbole_damf.bridge.config.rules import catalogue_metrics, settings_of
+from torch import Tensor
+
+from recbole_damf.bridge import saved_weights
+from recbole_damf.bridge.config.rules import settings_of
 from recbole_damf.bridge.config.saved import describe_config
-from recbole_damf.bridge.loader import RatingLoader
+from recbole_damf.bridge.dataset import RatingDataset
+from recbole_damf.bridge.evaluation import Evaluation, predictor_of, rows_surely_trained_on, unrated_warning
+from recbole_damf.bridge.loader import dataset_of
 from recbole_damf.bridge.model import RatingModel
+from recbole_damf.bridge.runs import run_of
+from recbole_damf.bridge.stock_attributes import SETTINGS, StockAttributes
+from recbole_damf.core.settings import Settings
+from recbole_damf.data.ratings import fingerprint_of
 from recbole_damf.data.safe_write import ensure_folder
-from recbole_damf.errors import DataError, SettingsError
-from recbole_damf.metrics.catalogue import is_ours, result_keys
+from recbole_damf.errors import DataError
 from recbole_damf.serving.model_file import ModelFile
-from recbole_damf.serving.predictor import Predictor
 from recbole_damf.training.fit import fit
 from recbole_damf.training.fitting import Fitted, Run
+from recbole_damf.training.refit import refit
 
-from recbole.trainer import Trainer
+from recbole.utils import get_trainer
 
 logger = logging.getLogger(__name__)
 
 
-class LightningTrainer(Trainer):
+class LightningTrainer(StockAttributes):
     """`fit`, `evaluate` and `resume_checkpoint` take and return what the stock trainer's do."""
 
+    model: RatingModel
+
+    def __new__(cls, config: Any = None, model: Any = None, *_: Any, **__: Any) -> Any:
+        if model is None or isinstance(model, RatingModel):
+            return object.__new__(cls)
+        # `get_trainer` goes by name, and a user's own model may share one with ours. "_" is no model's name.
+        return get_trainer(model.type, "_")(config, model)
+
     def __init__(self, config: Any, model: RatingModel) -> None:
-        # The stock constructor would build an optimizer, and leave a TensorBoard folder behind.
-        self.config, self.model = config, model
-        # RecBole names files by the second, so runs that start together would overwrite each other.
-        stem = f"{config['model']}-{config['dataset']}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
-        self.saved_model_file = str(Path(config["checkpoint_dir"]) / f"{stem}.pth")
-        self.best_valid_score: float | None = None
-        self.best_valid_result: dict[str, float] | None = None
+        super().__init__(config, model)
+        self.saved_model_file = self._new_file_name()
         self.fitted: Fitted | None = None
-        self._resume = config["resume"]
+        self._resumed_file: str | None = None
+        self._checkpoint = Path(config["resume"]) if config["resume"] else None
+        # The weights that were scored, under the name of their file. After a refit, that file holds others.
+        self._best: dict[str, dict[str, Tensor]] = {}
 
     def resume_checkpoint(self, resume_file: str | Path) -> None:
-        self._resume = resume_file
+        """Load a model file or a checkpoint. The next `fit` goes on from its epoch, and writes new files."""
+        path = Path(resume_file)
+        self.saved_model_file = self._resumed_file = str(resume_file)
+        if path.suffix == ".ckpt":
+            saved_weights.load_checkpoint(self.model, path)
+            self._remember_weights()
+        else:
+            saved_weights.load_model_file(self.model, path)
+        checkpoint = path.with_suffix(".ckpt")
+        self.start_epoch = saved_weights.epochs_done(checkpoint) if checkpoint.is_file() else 0
 
     def fit(
         self,
-        train_data: RatingLoader,
-        valid_data: RatingLoader | None = None,
+        train_data: Any,
+        valid_data: Any = None,
         verbose: bool = True,
         saved: bool = True,
         show_progress: bool = False,
         callback_fn: Callable[[int, float], None] | None = None,
     ) -> tuple[float | None, dict[str, float] | None]:
-        study, settings = _checked(train_data).dataset.study, settings_of(self.config)
-        valid = _checked(valid_data).ratings if valid_data else None
-        data = replace(study.training, train=train_data.ratings, valid=valid)
-        run = self._plan(saved, show_progress, callback_fn)
-        if valid_data and not is_ours(settings.valid_metric):
-            measure = partial(_catalogue_metric, valid_data, settings.valid_metric)
-            run = replace(run, measure=measure, bigger_is_better=self.config["valid_metric_bigger"])
-        fitted = self.fitted = fit(self.model.method, data, settings, run, self.model.network)
-        if fitted.settings.uses_mcar and fitted.is_main:
-            logger.info("This model uses the MCAR sample. Compare it with others that do.")
+        """Train on the loaders' rows as they are now, from the model's weights as they stand."""
+        dataset, settings = self._dataset_of(train_data), self._settings(bool(valid_data))
+        validation = Evaluation(self.config, valid_data, settings.valid_metric) if valid_data else None
+        data = dataset.training_data(validation.ratings if validation else None)
+        self.run_log.verbose = verbose
+        run = self._plan(settings, validation, saved, show_progress, callback_fn)
+        refits = saved and settings.refit
+        start = copy.deepcopy(self.model.network) if refits and not run.resume else None
+        device = self.model.network.readout.trained.device
+        # Until the fit ends, a callback that evaluates gets the weights as they stand.
+        self._best = {str(self.saved_model_file): {}}
+        try:
+            fitted = self.fitted = fit(self.model.method, data, settings, run, self.model.network)
+        finally:
+            # Lightning leaves the network on the CPU.
+            self.model.to(device)
+        self._checkpoint, self._resumed_file, self.start_epoch = None, None, 0
+        self._remember_weights()
+        self._conclude(fitted, dataset, validation)
+        if refits:
+            held_out = dataset.rest_of_log(validation.dataset if validation else None)
+            fitted = refit(self.model.method, data, held_out, settings, fitted, run, start)
         if saved and fitted.is_main:
-            config = describe_config(self.config)
-            ModelFile.of(self.config["model"], fitted, study, config).save(Path(self.saved_model_file))
+            stored = ModelFile.of(
+                self.model.method.name, fitted, dataset.study_with(data), describe_config(self.config)
+            )
+            replace(stored, refitted=refits).save(Path(self.saved_model_file))
             if verbose:
                 logger.info("Saved the model to %s", self.saved_model_file)
-        if valid_data:
-            self.best_valid_result = self._measure(valid_data, settings.valid_metric)
-            self.best_valid_score = self.best_valid_result[settings.valid_metric]
         return self.best_valid_score, self.best_valid_result
 
     def evaluate(
         self,
-        eval_data: RatingLoader | None,
+        eval_data: Any,
         load_best_model: bool = True,
         model_file: str | Path | None = None,
         show_progress: bool = False,
     ) -> dict[str, float] | None:
         if not eval_data:
             return None
-        # After a fit, the model in memory is the one that was saved.
-        if load_best_model and (model_file or self.fitted is None):
-            path = Path(model_file or self.saved_model_file)
-            stored = ModelFile.load(path)
-            if (stored.user_ids, stored.item_ids) != _checked(eval_data).dataset.ids():
-                raise DataError(f"{path} was trained on other users or items. Evaluate it on its own dataset.")
-            self.model.load_state_dict(stored.state_dict)
-        return self._measure(_checked(eval_data))
+        dataset, warning = self._dataset_of(eval_data), None
+        if load_best_model and not model_file and str(self.saved_model_file) in self._best:
+            self.model.load_state_dict(self._best[str(self.saved_model_file)], strict=False)
+        elif load_best_model:
+            stored = saved_weights.load_model_file(self.model, Path(model_file or self.saved_model_file))
+            warning = saved_weights.other_split_warning(stored, self.config, dataset)
+        if not warning and (count := rows_surely_trained_on(self.model, dataset)):
+            warning = (
+                f"This model was trained on at least {count} of these {len(dataset)} ratings, so it scores too well "
+                "on them. It was refitted, or trained on another split: check seed and eval_args."
+            )
+        evaluation = Evaluation(self.config, eval_data)
+        self.run_log.warn(warning, unrated_warning(self.model, dataset), *evaluation.left_out_warnings())
+        return evaluation.results(predictor_of(self.model))
 
-    def _plan(self, saved: bool, show_progress: bool, on_validation: Callable[[int, float], None] | None) -> Run:
+    def _dataset_of(self, loader: Any) -> RatingDataset:
+        dataset = dataset_of(loader)
+        if fingerprint_of(dataset.ids()) != self.model.ids_fingerprint:
+            raise DataError("These rows number their users or items otherwise than the model. Use its own dataset.")
+        return dataset
+
+    def _settings(self, validates: bool) -> Settings:
+        settings = settings_of(self.config, self.model.method)
+        set_here = {name: value for name, value in vars(self).items() if name in SETTINGS}
+        settings = settings.replace(**set_here)
+        if settings.stopping_step is not None and not validates:
+            self.run_log.warn("There are no validation ratings, so stopping_step is skipped and every epoch runs.")
+            settings = settings.replace(stopping_step=None)
+        return settings
+
+    def _plan(
+        self, settings: Settings, validation: Evaluation | None, saved: bool, show_progress: bool, callback_fn: Any
+    ) -> Run:
+        resume = self._checkpoint_to_resume()
+        if self.saved_model_file == self._resumed_file:
+            self.saved_model_file = self._new_file_name()
         checkpoint = Path(self.saved_model_file).with_suffix(".ckpt")
         if saved:
             # A folder that cannot be made should stop the run now, not after training.
             ensure_folder(checkpoint.parent)
-        resume = Path(self._resume) if self._resume else None
-        if resume and resume.suffix == ".pth":
-            resume = resume.with_suffix(".ckpt")
-        return Run(
-            lightning=self.config["lightning"] or {},
+        return run_of(
+            self.config,
+            settings.valid_metric,
+            validation,
             show_progress=show_progress,
             checkpoint=checkpoint if saved else None,
             checkpoint_seconds=self.config["checkpoint_seconds"],
             resume=resume,
-            on_validation=on_validation,
+            on_validation=partial(self._on_validation, callback_fn) if validation else None,
         )
 
-    def _measure(self, loader: RatingLoader, valid_metric: str | None = None) -> dict[str, float]:
-        keys = result_keys(filter(is_ours, self.config["metrics"]), self.config["topk"])
-        weights = None
-        if valid_metric and self.fitted:
-            weights = self.fitted.valid_weights
-            keys += [valid_metric] if is_ours(valid_metric) and valid_metric not in keys else []
-        results = self.model.predictor.evaluate(loader.ratings, keys, weights)
-        if catalogue_metrics(self.config):
-            results |= rank_catalogue(self.model.predictor, loader)
-        return {key: round(value, self.config["metric_decimal_place"]) for key, value in results.items()}
+    def _checkpoint_to_resume(self) -> Path | None:
+        if self._resumed_file is None:
+            is_model_file = self._checkpoint and self._checkpoint.suffix == ".pth"
+            return self._checkpoint.with_suffix(".ckpt") if self._checkpoint and is_model_file else self._checkpoint
+        checkpoint = Path(self._resumed_file).with_suffix(".ckpt")
+        if not checkpoint.is_file():
+            self.run_log.warn(f"There is no {checkpoint}, so training goes on from the weights alone, at epoch 0.")
+        # Scripts reset start_epoch in order to fine-tune.
+        return checkpoint if self.start_epoch else None
 
+    def _on_validation(self, callback_fn: Any, epoch: int, score: float) -> None:
+        self.run_log.validation(epoch, score)
+        if callback_fn:
+            callback_fn(epoch, score)
 
-def _checked(loader: Any) -> RatingLoader:
-    if not isinstance(loader, RatingLoader):
-        raise SettingsError(
-            "These loaders were prepared for another model. Call create_dataset and data_preparation with "
-            "this model's config."
-        )
-    return loader
+    def _conclude(self, fitted: Fitted, dataset: RatingDataset, validation: Evaluation | None) -> None:
+        if fitted.settings.uses_mcar and fitted.is_main:
+            logger.info("This model uses the MCAR sample. Compare it with others that do.")
+        if self.model.overrides("predict") or self.model.overrides("full_sort_predict"):
+            self.run_log.warn("The subclass's predictions are scored, but early stopping and the model file lack them.")
+        self.run_log.warn(unrated_warning(self.model, dataset))
+        self.best_valid_score = self.best_valid_result = None
+        if validation:
+            self.run_log.warn(*validation.left_out_warnings())
+            self.best_valid_result = validation.results(predictor_of(self.model), fitted.valid_weights)
+            self.best_valid_score = self.best_valid_result[fitted.settings.valid_metric]
+        self.run_log.finish(fitted.settings, self.best_valid_score, self.best_valid_result)
 
+    def _remember_weights(self) -> None:
+        self._best = {str(self.saved_model_file): copy.deepcopy(self.model.state_dict())}
 
-def _catalogue_metric(loader: RatingLoader, key: str, predictor: Predictor) -> float:
-    return rank_catalogue(predictor, loader)[key]
+    def _new_file_name(self) -> str:
+        # RecBole names files by the second, so runs that start together would overwrite each other.
+        moment = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
+        return str(Path(self.checkpoint_dir) / f"{self.config['model']}-{self.config['dataset']}-{moment}.pth")

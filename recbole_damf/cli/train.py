@@ -3,11 +3,21 @@
 import json
 import shlex
 import sys
+from collections.abc import Iterator
 from contextlib import redirect_stdout
+from typing import Any
 
 import click
 
 from recbole_damf.cli import flags
+
+_MARKS = {
+    "simulated": "simulated data",
+    "uses_mcar": "uses the MCAR sample",
+    "uses_features": "uses features",
+    "uses_outside_knowledge": "uses outside knowledge: uniform_mean",
+}
+_BASELINES = {"log_mean": "the log's mean", "biases": "user and item biases"}
 
 
 @click.command(context_settings=flags.TAKES_SETTINGS, options_metavar="[OPTIONS] [--key=value ...]")
@@ -19,7 +29,7 @@ def train(model: str | None, dataset: str | None, config_files: tuple[str, ...],
     """Train one model, test it and save it.
 
     Any setting of ours or of RecBole's can follow, such as --beta=auto, --calibrate=true, --epochs=100,
-    --data_path=DIR, --checkpoint_dir=DIR, --lightning.devices=2 or --resume=FILE.ckpt.
+    --features=true, --refit=true, --data_path=DIR, --checkpoint_dir=DIR, --lightning.devices=2 or --resume=FILE.ckpt.
     """
     settings = flags.free_settings()
     with redirect_stdout(sys.stderr):
@@ -31,9 +41,36 @@ def train(model: str | None, dataset: str | None, config_files: tuple[str, ...],
     if as_json:
         click.echo(json.dumps(result, default=float))
         return
-    marks = ["simulated data"] * result["simulated"] + ["uses the MCAR sample"] * result["uses_mcar"]
-    click.echo(f"Trained in {result['fit_seconds']:.2f} s" + (f" ({'; '.join(marks)})." if marks else "."))
+    for line in _report(result):
+        click.echo(line)
+
+
+def _report(result: dict[str, Any]) -> Iterator[str]:
+    marks = [text for key, text in _MARKS.items() if result[key]]
+    yield f"Trained in {result['fit_seconds']:.2f} s" + (f" ({'; '.join(marks)})." if marks else ".")
     for part, key in (("valid", "best_valid_result"), ("test", "test_result")):
-        click.echo(f"{part:<6}" + "  ".join(f"{name} {value:.4f}" for name, value in (result[key] or {}).items()))
+        if result[key]:
+            yield f"{part:<6}{_scores(result[key])}"
+    if result["baselines"]:
+        yield f"On the same {'test' if result['test_result'] else 'validation'} ratings:"
+    for name, scores in result["baselines"].items():
+        if scores:
+            yield f"  {_BASELINES[name]:<22}{_scores(scores)}"
+    if result["loses_to"]:
+        yield _verdict(result)
+    if result["refitted"]:
+        yield "The saved model was then refitted on the whole log. These scores are from before that."
     if result["settings"]:
-        click.echo(f"Next: recbole-damf recommend {shlex.quote(result['model_file'])}")
+        yield f"Next: recbole-damf recommend {shlex.quote(result['model_file'])}"
+
+
+def _scores(scores: dict[str, float]) -> str:
+    return "  ".join(f"{name} {value:.4f}" for name, value in scores.items())
+
+
+def _verdict(result: dict[str, Any]) -> str:
+    verdict = f"The model loses to {' and to '.join(_BASELINES[name] for name in result['loses_to'])}."
+    scored_on_log = not (result["uniform_test"] and result["test_result"])
+    if scored_on_log and result["debiased"]:
+        return f"{verdict} A debiased model is expected to, on ratings that are as biased as the log."
+    return f"{verdict} Try `recbole-damf tune`, or another model."

@@ -72,6 +72,14 @@ class AtomicFile:
             raise self._explain(user, item, rating, "an id or a rating is blank or infinite")
         return frame
 
+    def read_as_text(self) -> pd.DataFrame:
+        """Every cell as it is written, for side tables. A blank or missing cell is empty text."""
+        layout = {"sep": self._separator, "encoding": self._encoding, "header": 0, "names": list(self.types)}
+        try:
+            return pd.read_csv(self.path, **layout, index_col=False, dtype=object, na_filter=False)
+        except ValueError as error:
+            raise DataError(f"{self.path} cannot be read: {str(error).strip()}. Correct the file.") from error
+
     def _explain(self, user: str, item: str, rating: str, problem: str) -> DataError:
         """The fast reader knows no line numbers, so the thorough one is asked for the cause."""
         columns = {"user_column": user, "item_column": item, "rating_column": rating}

@@ -130,8 +130,8 @@ def _weights_of(predictor: Predictor, rated: csr_matrix) -> dict[str, Tensor]:
         "readout.limits": predictor.limits,
         "readout.line": predictor.line,
         # Such a file predicts from every row, rated or not.
-        "readout.user_counts": torch.from_numpy(rated.getnnz(axis=1).clip(min=1)).int(),
-        "readout.item_counts": torch.from_numpy(rated.getnnz(axis=0).clip(min=1)).int(),
+        "readout.user_counts": torch.ones(rated.shape[0], dtype=torch.int32),
+        "readout.item_counts": torch.ones(rated.shape[1], dtype=torch.int32),
         "readout.trained": torch.tensor(True),
     }
     return {f"network.{name}": tensor for name, tensor in weights.items()}

@@ -31,7 +31,7 @@ from recbole.config import Config
         ({"metrics": ["NDCG"], "eval_args": {"mode": "labeled"}}, "graded_ndcg"),
         ({"metrics": ["AUC"]}, "--threshold"),
         ({"metrics": ["graded_ncdg"]}, "Did you mean 'graded_ndcg'"),
-        ({"valid_metric": "MRR@10"}, "is not measured"),
+        ({"valid_metric": "MRR@10", "metrics": ["Recall"]}, "is not measured"),
         ({"topk": [0]}, "topk"),
     ],
 )

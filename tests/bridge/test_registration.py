@@ -54,9 +54,11 @@ def test_stock_names_are_left_alone():
         Config("DAMFF", "tiny")
 
 
-def test_the_stock_trainer_says_what_to_use_instead(tiny):
+def test_the_stock_trainer_becomes_ours_and_a_subclass_of_it_is_told_what_to_use(tiny):
+    config, model, _ = prepared()
+    assert type(Trainer(config, model)) is LightningTrainer
     with pytest.raises(SettingsError, match="get_trainer"):
-        Trainer(*prepared()[:2])
+        type("Mine", (Trainer,), {})(config, model)
 
 
 def test_import_order_does_not_matter_and_ray_stays_unimported_but_importable(tiny):

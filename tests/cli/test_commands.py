@@ -56,7 +56,7 @@ def test_train_takes_recboles_flags_and_prints_one_json_object(tiny, tmp_path):
     assert {"best_valid_score", "valid_score_bigger", "best_valid_result", "fit_seconds"} < set(result)
     assert [result["settings"][key] for key in ("epochs", "beta", "embedding_size")] == [3, 0.01, 2]
     assert list(result["test_result"]) == ["mae"]
-    assert run.stderr == f"Saved the model to {result['model_file']}\n"
+    assert run.stderr.endswith(f"Saved the model to {result['model_file']}\n")
     assert {path.name for path in tmp_path.iterdir()} == {"a.yaml", "b.yaml", "dataset", "saved"}
 
 

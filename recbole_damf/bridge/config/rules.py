@@ -1,43 +1,29 @@
 """How a RecBole `Config` is filled in for our models, and how our settings are read back from it."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 
-from recbole_damf.bridge.config import checks as config_checks
+from recbole_damf.bridge.config import metrics
+from recbole_damf.bridge.config.checks import check_conflicts
 from recbole_damf.bridge.config.files import nest_dotted_keys
+from recbole_damf.bridge.config.keys import check_keys, report_unused
 from recbole_damf.core.method import Method
 from recbole_damf.core.settings import Settings
-from recbole_damf.errors import SettingsError, did_you_mean
-from recbole_damf.methods.registry import method_named
-from recbole_damf.metrics.catalogue import (
-    DEFAULT_METRICS,
-    DEFAULT_TOPK,
-    ERRORS,
-    RANKINGS,
-    canonical,
-    is_ours,
-    result_keys,
-)
+from recbole_damf.errors import SettingsError
+from recbole_damf.metrics.catalogue import DEFAULT_METRICS, DEFAULT_TOPK
 from recbole_damf.training.fitting import CHECKPOINT_SECONDS
+from recbole_damf.training.ranks import local_rank
 from recbole_damf.training.trainer_setup import check_lightning_keys
 
-from recbole.evaluator import metric_types, smaller_metrics
 from recbole.utils import EvaluatorType
 
-PROPENSITY_FIELD = "propensity"
 RUN_DEFAULTS = {"lightning": None, "resume": None, "checkpoint_seconds": CHECKPOINT_SECONDS}
-_RECBOLE_TOPK = 10
-_CATALOGUE_METRICS = [name for name, kind in metric_types.items() if kind == EvaluatorType.RANKING]
-# Reading the files takes less time than unpickling them, and can never be stale.
-_NO_CACHES = {
-    "save_dataset": False,
-    "dataset_save_path": None,
-    "save_dataloaders": False,
-    "dataloaders_save_path": None,
-}
+_EVAL_ARGS = ("split", "order", "group_by", "mode")
+# Reading the files is quick, and never stale. With no path, RecBole would pick up a stock model's saved dataset.
+_NO_SAVED_DATASET = {"save_dataset": False, "dataset_save_path": "(not used)"}
 
 
 def lay_defaults(config: Any, method: type[Method]) -> None:
@@ -53,78 +39,76 @@ def lay_defaults(config: Any, method: type[Method]) -> None:
         "metrics": list(DEFAULT_METRICS),
         "topk": list(DEFAULT_TOPK),
     }
-    config_checks.check_keys(given, defaults, method)
+    check_keys(given, defaults, method)
 
 
 def settle(config: Any, stock_step: Callable[[], None]) -> None:
-    """RecBole's own step knows none of our metrics, so it is shown only its own."""
+    """Check the settings, and derive those that follow from others."""
     values = config.final_config_dict
-    config_checks.check_conflicts(values, config.model)
+    check_conflicts(values, config.model)
     check_lightning_keys(values["lightning"] or {})
-    values |= settings_of(config).model_dump() | _NO_CACHES | {"train_neg_sample_args": None}
-    metrics = values["metrics"] = _metric_names(values["metrics"])
-    catalogue = catalogue_metrics(config)
-    if catalogue and "topk" not in config.external_config_dict:
-        # Each family of metrics keeps its usual cut-off.
-        values["topk"] = [*(DEFAULT_TOPK if set(metrics) & set(RANKINGS) else ()), _RECBOLE_TOPK]
-    values["eval_args"] = _eval_args(config, catalogue)
-    values["metrics"] = catalogue or _CATALOGUE_METRICS[:1]
+    values |= settings_of(config).model_dump() | _NO_SAVED_DATASET | {"train_neg_sample_args": None}
     values["data_path"] = str(values["data_path"])
+    metrics.complete_metrics(values, config.external_config_dict)
+    names = values["metrics"]
+    catalogue = metrics.catalogue_metrics(names)
+    if isinstance(values["eval_args"], dict):
+        values["eval_args"] = _eval_args(values["eval_args"], catalogue)
+    # RecBole's own step knows none of our metrics, so it is shown only its own.
+    values["metrics"] = catalogue or list(metrics.RECBOLE_METRICS)
     try:
         stock_step()
     except (ValueError, TypeError) as error:
         raise SettingsError(f"RecBole refuses the settings: {error}") from error
-    values["metrics"] = metrics
+    values["metrics"] = names
     values["eval_type"] = EvaluatorType.RANKING if catalogue else EvaluatorType.VALUE
-    valid_metric = values["valid_metric"]
-    values["valid_metric_bigger"] = valid_metric.partition("@")[0] not in (*ERRORS, *smaller_metrics)
-    if not is_ours(valid_metric) and valid_metric not in ["gauc", *result_keys(catalogue, values["topk"])]:
-        raise SettingsError(
-            f"valid_metric '{valid_metric}' is not measured. Add its name to `metrics` and its cut-off to "
-            f"`topk`, or use one of {', '.join(result_keys())}."
-        )
+    values["valid_metric_bigger"] = metrics.is_bigger_better(values["valid_metric"])
+    metrics.check_valid_metric(values)
+    _report_idle_settings(config, bool(catalogue))
 
 
-def _metric_names(metrics: Any) -> list[str]:
-    listed = metrics if isinstance(metrics, list | tuple) else str(metrics).split(",")
-    names = list(dict.fromkeys(canonical(str(name).strip()) for name in listed))
-    known = [*ERRORS, *RANKINGS, *_CATALOGUE_METRICS]
-    for name in names or [""]:
-        if "@" in name:
-            raise SettingsError(f"`metrics` takes names alone, not '{name}'. Put the cut-off in `topk`.")
-        if name in metric_types and name not in known:
-            raise SettingsError(
-                f"The metric '{name}' needs labels of 0 and 1, and these models predict ratings. "
-                "`recbole-damf leaderboard --threshold` gives AUC."
-            )
-        if name not in known:
-            hint = did_you_mean(name, known) or f" Known: {', '.join(known)}."
-            raise SettingsError(f"Unknown metric '{name}'.{hint}")
-    return names
-
-
-def _eval_args(config: Any, catalogue: list[str]) -> Any:
-    given = config["eval_args"]
-    if not isinstance(given, dict):
-        return given
-    if not catalogue:
-        return given | {"mode": "labeled"}
-    if "labeled" in str(given.get("mode")):
+def _eval_args(given: dict[str, Any], catalogue: list[str]) -> dict[str, Any]:
+    if catalogue and "labeled" in str(given.get("mode")):
         raise SettingsError(
             f"eval_args mode 'labeled' cannot give RecBole's {catalogue[0]}, which ranks the whole catalogue. "
             "Set the mode to full, or use graded_ndcg and graded_recall, which rank the rated test items."
         )
-    return given
+    settled = dict(given) if catalogue else given | {"mode": "labeled"}
+    if isinstance(given.get("split"), dict):
+        settled["split"] = {kind: _three_shares(shares) for kind, shares in given["split"].items()}
+    return settled
 
 
-def catalogue_metrics(config: Any) -> list[str]:
-    """RecBole's own ranking metrics among those asked for."""
-    return [name for name in config["metrics"] if not is_ours(name)]
+def _three_shares(shares: Any) -> Any:
+    """Two shares are for training and testing."""
+    if not isinstance(shares, list) or len(shares) == 3:
+        return shares
+    if len(shares) != 2:
+        raise SettingsError(f"eval_args split needs shares for train, valid and test, or train and test, not {shares}.")
+    return [shares[0], 0, shares[1]]
 
 
-def settings_of(config: Any) -> Settings:
-    settings = method_named(config.model).Settings
-    values = {name: config[name] for name in settings.model_fields}
+def _report_idle_settings(config: Any, ranks_catalogue: bool) -> None:
+    """Settings that we follow in general, and that have no effect beside the others in this config."""
+    given = config.external_config_dict
+    eval_args = given.get("eval_args") or {}
+    report_unused(config.model, [f"eval_args.{key}" for key in eval_args if key not in _EVAL_ARGS])
+    if not ranks_catalogue:
+        idle = [key for key in ("repeatable", "tail_ratio") if given.get(key)]
+        if "labeled" not in str(eval_args.get("mode", "labeled")):
+            idle.append("eval_args.mode")
+        report_unused(config.model, idle, "That is for RecBole's ranking metrics, and `metrics` names none.")
+    if given.get("valid_metric_bigger", config["valid_metric_bigger"]) != config["valid_metric_bigger"]:
+        report_unused(config.model, ["valid_metric_bigger"], "The direction follows from valid_metric.")
+    if not config["features"]:
+        sides = [f"load_col.{side}" for side in given.get("load_col") or () if side in ("user", "item")]
+        report_unused(config.model, sides, "The fields are loaded, and the model uses them with features: true.")
+
+
+def settings_of(config: Any, method: type[Method] | None = None) -> Settings:
+    """The typed settings, as the config holds them now."""
+    settings = (method or config.model_class.method).Settings
+    values = {name: config[name] for name in settings.model_fields if name in config}
     # RecBole leaves `null` from its command line, and `None` from YAML, as text.
     unset = [name for name, value in values.items() if isinstance(value, str) and value in ("None", "null", "~")]
     return settings(**values | dict.fromkeys(unset))
@@ -132,13 +116,26 @@ def settings_of(config: Any) -> Settings:
 
 def choose_device(config: Any) -> None:
     """RecBole would hide every GPU but the first, ignore `use_gpu`, and start a process group of its own."""
-    values, given = config.final_config_dict, config.external_config_dict
+    values = config.final_config_dict
     lightning = values["lightning"] = dict(values["lightning"] or {})
-    if "gpu_id" in given:
-        ids = given["gpu_id"] if isinstance(given["gpu_id"], list | tuple) else [given["gpu_id"]]
-        values["gpu_id"] = os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(str(i) for i in ids if i is not None)
+    if "gpu_id" in config.external_config_dict:
+        values["gpu_id"] = show_only_gpus(config.external_config_dict)
     if not values["use_gpu"] or values["gpu_id"] == "":
         lightning.setdefault("accelerator", "cpu")
     values["use_gpu"] = lightning.get("accelerator") != "cpu"
-    values["device"] = torch.device("cuda" if values["use_gpu"] and torch.cuda.is_available() else "cpu")
+    on_gpu = values["use_gpu"] and torch.cuda.is_available()
+    values["device"] = torch.device("cuda", _own_gpu(lightning)) if on_gpu else torch.device("cpu")
     values |= {"single_spec": True, "local_rank": 0}
+
+
+def show_only_gpus(given: Mapping[str, Any]) -> str:
+    """Follow `gpu_id` as RecBole does, and return it as text."""
+    ids = given["gpu_id"] if isinstance(given["gpu_id"], list | tuple) else [given["gpu_id"]]
+    visible = os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(str(each) for each in ids if each is not None)
+    return visible
+
+
+def _own_gpu(lightning: Mapping[str, Any]) -> int:
+    """The GPU on which this process will train."""
+    devices, rank = lightning.get("devices"), local_rank()
+    return devices[rank] if isinstance(devices, list | tuple) and rank < len(devices) else rank

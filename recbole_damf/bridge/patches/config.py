@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from recbole_damf.bridge.patches.lookups import our_method
+from recbole_damf.bridge.patches.lookups import SUBCLASSES, is_for_ours, method_of, our_method
 
 
 def teach_config(module: Any) -> None:
@@ -27,16 +27,21 @@ def _around(owner: type, name: str, ours: Callable[..., Any]) -> None:
 
 def _name_model(config: Any, stock: Callable[..., Any], model: Any, dataset: Any) -> Any:
     from recbole_damf.bridge.config.checks import check_name_exists, check_name_is_free
-    from recbole_damf.methods.registry import METHODS
+    from recbole_damf.core.method import Method
+    from recbole_damf.methods.registry import METHODS, register
 
     named = config.external_config_dict.get("model") if model is None else model
-    method = named if named in METHODS.values() else our_method(named)
+    if isinstance(named, type) and issubclass(named, Method):
+        named = (named if named in METHODS.values() else register(named)).name
+    if method_of(named):
+        SUBCLASSES[named.__name__.lower()] = named
+    method = our_method(named)
     if method is None:
         try:
             return stock(model, dataset)
         except (ValueError, ImportError):
             # RecBole's last place to look imports LightGBM, so a misspelt name would read as a missing package.
-            check_name_exists(named)
+            check_name_exists(str(named))
             raise
     check_name_is_free(method.name)
     name, model_class, dataset = stock(method.name, dataset)
@@ -46,14 +51,14 @@ def _name_model(config: Any, stock: Callable[..., Any], model: Any, dataset: Any
 
 def _load_defaults(config: Any, stock: Callable[..., None], *arguments: Any) -> None:
     stock(*arguments)
-    if method := our_method(config.model):
+    if method := method_of(config.model_class):
         from recbole_damf.bridge.config.rules import lay_defaults
 
         lay_defaults(config, method)
 
 
 def _settle(config: Any, stock: Callable[[], None]) -> None:
-    if not our_method(config.model):
+    if not is_for_ours(config):
         return stock()
     from recbole_damf.bridge.config.rules import settle
 
@@ -61,7 +66,7 @@ def _settle(config: Any, stock: Callable[[], None]) -> None:
 
 
 def _choose_device(config: Any, stock: Callable[[], None]) -> None:
-    if not our_method(config.model):
+    if not is_for_ours(config):
         return stock()
     from recbole_damf.bridge.config.rules import choose_device
 

@@ -1,6 +1,7 @@
-"""Answers RecBole's look-ups by name: the model's module, `<Name>Trainer`, `<Name>Dataset` and the loaders.
+"""Gets our models their classes from RecBole: the model, the dataset, the loaders and the trainer.
 
-Each answer comes from the registry at the time of asking, so methods registered later are found too.
+Names are looked up at the time of asking, so methods registered later are found too. All else follows the model's
+class and not its name, so that a subclass of ours is ours, and a user's own class called MF is not.
 """
 
 import functools
@@ -13,6 +14,8 @@ from typing import Any
 from recbole_damf.errors import SettingsError
 
 _MODEL_PACKAGE = "recbole.model.general_recommender"
+# Users' subclasses of our models that a Config has been given, by lowercase name.
+SUBCLASSES: dict[str, type] = {}
 
 
 def our_method(name: Any) -> Any:
@@ -22,10 +25,30 @@ def our_method(name: Any) -> Any:
     return find(name) if isinstance(name, str) else None
 
 
-def _answer(module: ModuleType, suffix: str, answer: Callable[[Any], type]) -> None:
+def method_of(model: Any) -> Any:
+    """The method behind one of our models or model classes. None for any other."""
+    from recbole_damf.core.method import Method
+
+    method = getattr(model, "method", None)
+    return method if isinstance(method, type) and issubclass(method, Method) else None
+
+
+def is_for_ours(config: Any) -> bool:
+    """Whether this config was made for one of our models."""
+    return method_of(getattr(config, "model_class", None)) is not None
+
+
+def _model_named(name: str) -> type | None:
+    from recbole_damf.bridge.model import model_class
+
+    method = our_method(name)
+    return model_class(method) if method else SUBCLASSES.get(name.lower())
+
+
+def _answer_missing_names(module: ModuleType, answer: Callable[[str], type | None]) -> None:
     def __getattr__(name: str) -> type:
-        if name.endswith(suffix) and name[0] != "_" and (method := our_method(name.removesuffix(suffix))):
-            return answer(method)
+        if not name.startswith("_") and (found := answer(name)):
+            return found
         raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
 
     vars(module)["__getattr__"] = __getattr__
@@ -36,55 +59,75 @@ class ModelFinder(MetaPathFinder, Loader):
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         package, _, model = name.rpartition(".")
-        return ModuleSpec(name, self) if package == _MODEL_PACKAGE and our_method(model) else None
+        is_ours = package == _MODEL_PACKAGE and (our_method(model) or model in SUBCLASSES)
+        return ModuleSpec(name, self) if is_ours else None
 
     def exec_module(self, module: ModuleType) -> None:
-        from recbole_damf.bridge.model import model_class
-
-        _answer(module, "", model_class)
+        _answer_missing_names(module, _model_named)
 
 
 def offer_trainers(module: Any) -> None:
-    stock_init = module.Trainer.__init__
+    """`get_trainer` finds ours by name, and `Trainer(config, model)` becomes ours for our models."""
+    stock = module.Trainer
+    stock_init = stock.__init__
 
-    @functools.wraps(stock_init)
-    def __init__(self: Any, config: Any, model: Any) -> None:
-        if our_method(config["model"]):
-            raise SettingsError(
-                f"{config['model']} is trained by Lightning, not by RecBole's stock Trainer. "
-                "Use get_trainer(config['MODEL_TYPE'], config['model'])(config, model)."
-            )
-        stock_init(self, config, model)
-
-    module.Trainer.__init__ = __init__
-
-    def trainer(_: Any) -> type:
+    def ours() -> type:
         from recbole_damf.bridge.trainer import LightningTrainer
 
         return LightningTrainer
 
-    _answer(module, "Trainer", trainer)
+    def __new__(cls: type, config: Any = None, model: Any = None, *_: Any, **__: Any) -> Any:
+        return object.__new__(ours() if cls is stock and method_of(model) else cls)
+
+    @functools.wraps(stock_init)
+    def __init__(self: Any, config: Any, model: Any) -> None:
+        if method_of(model):
+            raise SettingsError(
+                f"{config['model']} is trained by Lightning, so {type(self).__name__} cannot train it. "
+                "Use get_trainer(config['MODEL_TYPE'], config['model']), or a subclass of what that returns."
+            )
+        stock_init(self, config, model)
+
+    def trainer_named(name: str) -> type | None:
+        return ours() if name.endswith("Trainer") and our_method(name.removesuffix("Trainer")) else None
+
+    stock.__new__, stock.__init__ = staticmethod(__new__), __init__
+    _answer_missing_names(module, trainer_named)
 
 
-def offer_datasets(module: ModuleType) -> None:
-    def dataset(_: Any) -> type:
-        from recbole_damf.bridge.dataset import RatingDataset
+def offer_datasets(module: Any) -> None:
+    """`Dataset(config)`, which `create_dataset` calls, becomes ours for our models."""
+    stock = module.Dataset
 
-        return RatingDataset
+    def __new__(cls: type, config: Any = None, *_: Any, **__: Any) -> Any:
+        if cls is stock and is_for_ours(config):
+            from recbole_damf.bridge.dataset import RatingDataset
 
-    _answer(module, "Dataset", dataset)
+            cls = RatingDataset
+        return object.__new__(cls)
+
+    stock.__new__ = staticmethod(__new__)
 
 
 def offer_loaders(module: Any) -> None:
     """RecBole's loaders list every row in Python, and lack what `full_sort_topk` needs on ratings."""
-    stock_loader = module.get_dataloader
+    stock_loader, stock_load = module.get_dataloader, module.load_split_dataloaders
 
     @functools.wraps(stock_loader)
     def get_dataloader(config: Any, phase: str) -> Any:
-        if not our_method(config["model"]):
+        if not is_for_ours(config):
             return stock_loader(config, phase)
         from recbole_damf.bridge.loader import RatingLoader
 
         return RatingLoader
 
-    module.get_dataloader = get_dataloader
+    @functools.wraps(stock_load)
+    def load_split_dataloaders(config: Any) -> Any:
+        loaders = stock_load(config)
+        if loaders is None or not is_for_ours(config):
+            return loaders
+        # RecBole compares the settings, and would serve saved loaders after the files have changed.
+        is_current = getattr(loaders[0].dataset, "is_current", None)
+        return loaders if is_current and is_current(config) else None
+
+    module.get_dataloader, module.load_split_dataloaders = get_dataloader, load_split_dataloaders

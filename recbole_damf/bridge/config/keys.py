@@ -1,0 +1,75 @@
+"""No setting is silently ignored: a key that is neither followed nor refused is reported."""
+
+import functools
+import logging
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from recbole_damf.bridge.config.checks import REFUSED
+from recbole_damf.core.method import Method
+from recbole_damf.errors import SettingsError, did_you_mean
+from recbole_damf.methods.registry import METHODS
+
+import recbole
+from recbole.utils import argument_list
+
+# These act on our models as they do on stock ones.
+FOLLOWED = {
+    # The run.
+    *("model", "dataset", "config_files", "data_path", "checkpoint_dir", "state", "show_progress"),
+    *("gpu_id", "use_gpu", "reproducibility", "save_dataloaders", "dataloaders_save_path"),
+    *("lightning", "resume", "checkpoint_seconds", "loss_decimal_place"),
+    # Reading the files.
+    *("field_separator", "seq_separator", "encoding", "benchmark_filename", "load_col", "unload_col", "unused_col"),
+    *("USER_ID_FIELD", "ITEM_ID_FIELD", "RATING_FIELD", "TIME_FIELD", "alias_of_user_id", "alias_of_item_id"),
+    # Filtering.
+    *("rm_dup_inter", "val_interval", "filter_inter_by_user_or_item"),
+    *("user_inter_num_interval", "item_inter_num_interval"),
+    # Evaluation.
+    *("eval_args", "metrics", "topk", "valid_metric_bigger", "eval_batch_size", "metric_decimal_place"),
+    *("repeatable", "tail_ratio"),
+}
+# `check_conflicts` lets these through only with values that change nothing.
+_CHECKED = {*REFUSED, "train_neg_sample_args", "neg_sampling", "nproc", "world_size", "local_rank"}
+_RECBOLE_KEYS = {
+    *argument_list.general_arguments,
+    *argument_list.training_arguments,
+    *argument_list.evaluation_arguments,
+    *argument_list.dataset_arguments,
+    *("verbose", "ip", "port", "offset", "group_offset"),
+}
+
+logger = logging.getLogger(__name__)
+
+
+def unknown_keys(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[str]:
+    """Keys that mean nothing to RecBole itself or to any of our models."""
+    ours = {name for method in METHODS.values() for name in method.Settings.model_fields}
+    known = {*defaults, *_RECBOLE_KEYS, *FOLLOWED, *_CHECKED, *ours}
+    return [key for key in given if key not in known]
+
+
+def check_keys(given: Mapping[str, Any], defaults: Mapping[str, Any], method: type[Method]) -> None:
+    """One YAML file often serves many models, so only a near miss is an error."""
+    for key in unknown_keys(given, defaults):
+        cutoff = 0.75 if len(str(key)) < 6 else 0.82
+        hint = did_you_mean(str(key), {*defaults, *_RECBOLE_KEYS, *FOLLOWED}, cutoff)
+        if hint and key not in _keys_of_stock_models():
+            raise SettingsError(f"Unknown setting '{key}'.{hint}")
+    used = {*FOLLOWED, *_CHECKED, *method.Settings.model_fields}
+    # To switch off what is off anyway asks for nothing.
+    asking = [key for key, value in given.items() if value or key not in defaults or defaults[key]]
+    report_unused(method.name, [str(key) for key in asking if key not in used])
+
+
+def report_unused(model: str, keys: list[str], reason: str = "") -> None:
+    if keys:
+        logger.warning("%s has no use for: %s.%s", model, ", ".join(keys), f" {reason}" if reason else "")
+
+
+@functools.cache
+def _keys_of_stock_models() -> set[str]:
+    files = Path(recbole.__file__).parent.glob("properties/**/*.yaml")
+    return {key for file in files for key in re.findall(r"^(\w+) *:", file.read_text("utf-8"), re.MULTILINE)}

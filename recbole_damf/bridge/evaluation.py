@@ -1,0 +1,143 @@
+"""Scores a model on a loader's rows, and says what would make those scores mislead."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from recbole_damf.bridge.catalogue_ranking import CatalogueRanking, measure_values
+from recbole_damf.bridge.config.metrics import catalogue_metrics, names_in, value_metrics
+from recbole_damf.bridge.dataset import RatingDataset
+from recbole_damf.bridge.layout import TEST, TRAIN, VALID
+from recbole_damf.bridge.loader import dataset_of
+from recbole_damf.bridge.model import RatingModel
+from recbole_damf.errors import SettingsError
+from recbole_damf.metrics.catalogue import ERRORS, is_ours, result_keys, uninformative_keys
+from recbole_damf.serving.predictor import Predictor
+
+from recbole.data.interaction import Interaction
+
+_PART_NAMES = {TRAIN: "training", VALID: "validation", TEST: "test", None: "given"}
+
+
+class Evaluation:
+    """The metrics that a config asks for, on the rows that a loader holds now.
+
+    Args:
+        config: Gives the metrics, their cut-offs and the rounding.
+        loader: Ours or one of RecBole's, on a part of our dataset.
+        valid_metric: A key to measure besides those of the config.
+    """
+
+    def __init__(self, config: Any, loader: Any, valid_metric: str | None = None) -> None:
+        self._config, self.dataset = config, dataset_of(loader)
+        self.ratings = self.dataset.ratings
+        names = names_in(config["metrics"])
+        topk = [config["topk"]] if isinstance(config["topk"], int) else config["topk"]
+        keys = result_keys(filter(is_ours, names), topk)
+        if valid_metric and is_ours(valid_metric) and valid_metric not in keys:
+            keys.append(valid_metric)
+        self._left_out = uninformative_keys(self.ratings, keys)
+        if valid_metric in self._left_out:
+            raise SettingsError(
+                f"valid_metric '{valid_metric}' is the same for every model, because in the validation ratings "
+                f"{self._left_out[valid_metric]}. Use mse, or hold out more ratings of each user."
+            )
+        self._keys = [key for key in keys if key not in self._left_out]
+        self._value_metrics = value_metrics(names)
+        self._catalogue = None
+        if ranking := catalogue_metrics(names):
+            self._catalogue = CatalogueRanking(config, ranking, self.dataset, getattr(loader, "_sampler", None))
+
+    def results(self, predictor: Predictor, weights: np.ndarray | None = None) -> dict[str, float]:
+        return self._rounded(predictor.evaluate(self.ratings, self._keys, weights) | self._by_recbole(predictor))
+
+    def errors(self, predictor: Predictor) -> dict[str, float]:
+        """Only the metrics that need no ranking."""
+        return self._rounded(predictor.evaluate(self.ratings, [key for key in self._keys if key in ERRORS]))
+
+    def _rounded(self, results: dict[str, float]) -> dict[str, float]:
+        return {key: round(value, self._config["metric_decimal_place"]) for key, value in results.items()}
+
+    def measure(self, key: str, predictor: Predictor) -> float:
+        """One of RecBole's metrics, for validation during a fit."""
+        results = self._by_recbole(predictor)
+        if key not in results:
+            raise SettingsError(f"valid_metric '{key}' is not among the results. Use one of {', '.join(results)}.")
+        return results[key]
+
+    def _by_recbole(self, predictor: Predictor) -> dict[str, float]:
+        results = self._catalogue(predictor) if self._catalogue else {}
+        if self._value_metrics:
+            results |= measure_values(self._config, self._value_metrics, self.ratings, predictor)
+        return results
+
+    def left_out_warnings(self) -> list[str]:
+        by_reason: dict[str, list[str]] = {}
+        for key, reason in self._left_out.items():
+            by_reason.setdefault(reason, []).append(key)
+        part = _PART_NAMES[self.dataset.part]
+        return [
+            f"Left out of the {part} result: {', '.join(keys)}. Every model would score the same, as {reason}."
+            for reason, keys in by_reason.items()
+        ]
+
+
+def unrated_warning(model: RatingModel, dataset: RatingDataset) -> str | None:
+    """Counts the users and items that the model has had no rating of."""
+    users, items = (counts == 0 for counts in _training_counts(model))
+    sides = {"users": users, "items": items}
+    counted = [f"{unrated.sum()} of {len(unrated)} {side}" for side, unrated in sides.items() if unrated.any()]
+    if not counted:
+        return None
+    how = "from their features alone" if dataset.features else "as unknown ones"
+    warning = f"{' and '.join(counted)} have no training rating, so they are predicted {how}."
+    if dataset.parts and len(test := dataset.parts[TEST].ratings):
+        warning += f" They have {(users[test.users] | items[test.items]).sum()} of the {len(test)} test ratings."
+    return warning
+
+
+def rows_surely_trained_on(model: RatingModel, dataset: RatingDataset) -> int:
+    """At least this many of a held-out part's rows were among the model's training ratings.
+
+    The network counts each id's training ratings. Any more than the rest of the log holds came from this part.
+    """
+    if dataset.part not in (VALID, TEST) or dataset.is_uniform:
+        return 0
+    held_out, log = dataset.ratings, [part.ratings for part in dataset.log_parts()]
+    found = []
+    for side, counts in zip(("users", "items"), _training_counts(model), strict=True):
+        here = np.bincount(getattr(held_out, side), minlength=len(counts))
+        in_log = sum(np.bincount(getattr(part, side), minlength=len(counts)) for part in log)
+        surplus = np.clip(counts - (in_log - here), 0, here)
+        # Files of format 1 have no counts, and stand in a count of 1 for each id.
+        found.append(int(surplus[counts > 1].sum()))
+    return max(found)
+
+
+def _training_counts(model: RatingModel) -> tuple[np.ndarray, np.ndarray]:
+    readout = model.network.readout
+    return readout.user_counts.cpu().numpy(), readout.item_counts.cpu().numpy()
+
+
+def predictor_of(model: RatingModel) -> Predictor:
+    """What to score: the model's predictor, or else the methods that a user's subclass has put in its place."""
+    is_overridden = model.overrides("predict") or model.overrides("full_sort_predict")
+    return _ThroughSubclass(model) if is_overridden else model.predictor
+
+
+class _ThroughSubclass(Predictor):
+    def __init__(self, model: RatingModel) -> None:
+        super().__init__(0, 0, 0)
+        self._model = model
+
+    def score(self, users: Tensor, items: Tensor) -> Tensor:
+        pairs = Interaction({self._model.USER_ID: users + 1, self._model.ITEM_ID: items + 1})
+        return self._model.predict(pairs.to(self._model.device)).detach()
+
+    def score_all_items(self, users: Tensor) -> Tensor:
+        asked = Interaction({self._model.USER_ID: users + 1}).to(self._model.device)
+        return self._model.full_sort_predict(asked).detach().view(len(users), -1)[:, 1:]
+
+    def to_rating(self, scores: Tensor) -> Tensor:
+        return scores

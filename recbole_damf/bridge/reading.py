@@ -1,0 +1,153 @@
+"""How RecBole's `Dataset` reads files for our models: ratings as they are, ids as text, and any side tables."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recbole_damf.bridge.layout import Layout, files_signature, find_layout
+from recbole_damf.bridge.side_tables import SIDES, SideTable, choose_features, read_side_table, wanted_fields
+from recbole_damf.data.atomic_reader import AtomicFile
+from recbole_damf.data.features import Feature
+from recbole_damf.data.folder import read_record
+from recbole_damf.data.safe_write import recover_folder
+from recbole_damf.errors import DataError, did_you_mean
+
+from recbole.data.dataset import Dataset
+from recbole.utils import FeatureSource, FeatureType
+
+PROPENSITY_FIELD = "propensity"
+_FILTERS = ("rm_dup_inter", "val_interval", "user_inter_num_interval", "item_inter_num_interval")
+_SPLITTING = ("split", "order", "group_by")
+
+logger = logging.getLogger(__name__)
+
+
+class RatingFiles(Dataset):
+    """RecBole's steps of loading, in the order in which it takes them."""
+
+    record: dict[str, Any]
+    layout: Layout
+    features: dict[str, list[Feature]]
+    item_titles: list[str] | None
+
+    def ids(self) -> tuple[list[str], list[str]]:
+        """The users' and the items' own ids, without RecBole's padding."""
+        return self.field2id_token[self.uid_field][1:].tolist(), self.field2id_token[self.iid_field][1:].tolist()
+
+    def is_current(self, config: Any) -> bool:
+        """Whether loading with this config would read the files as they were read for this dataset."""
+        return self._signature == _signature_of(config)
+
+    def _load_data(self, name: str, path: str) -> None:
+        folder = Path(path)
+        recover_folder(folder)
+        if not folder.is_dir():
+            self._download()
+        self._signature = _signature_of(self.config)
+        self.record = read_record(folder, name) or {}
+        self.layout = find_layout(folder, name, self.record, self.config["benchmark_filename"])
+        if self.layout.files:
+            self.benchmark_filename_list = list(self.layout.files.values())
+            self._report_ignored_settings()
+        super()._load_data(name, path)
+        self._side_tables = self._read_feature_tables() if self.config["features"] else {}
+
+    def _download(self) -> None:
+        folder = Path(self.dataset_path)
+        if not self._get_download_url("url", allow_none=True):
+            near = did_you_mean(folder.name, [path.name for path in folder.parent.glob("*/")])
+            raise DataError(
+                f"There is no dataset at {folder}.{near} Make it with `recbole-damf convert` or "
+                "`recbole-damf simulate`, or set data_path to the folder that holds it."
+            )
+        try:
+            super()._download()
+        except OSError as error:
+            raise DataError(f"RecBole cannot download {folder.name}: {error}. Put it in {folder}.") from error
+        except (ValueError, RuntimeError):
+            # Once it has the files, RecBole waits for a process group that does not exist.
+            if not folder.is_dir():
+                raise
+
+    def _report_ignored_settings(self) -> None:
+        given = self.config.external_config_dict
+        ignored = [key for key in _FILTERS if given.get(key) not in (None, "[0,inf)")]
+        if given.get("filter_inter_by_user_or_item"):
+            ignored.append("filter_inter_by_user_or_item")
+        ignored += [f"eval_args.{key}" for key in _SPLITTING if key in given.get("eval_args", ())]
+        if ignored:
+            name = self.dataset_name
+            logger.warning("%s is already split into files, so this is ignored: %s.", name, ", ".join(ignored))
+
+    def _load_feat(self, filepath: str, source: Any) -> pd.DataFrame | None:
+        if source != FeatureSource.INTERACTION:
+            return super()._load_feat(filepath, source)
+        file = AtomicFile(Path(filepath), self.config["field_separator"], self.config["encoding"])
+        wanted = (self.config["load_col"] or {"inter": "*"})["inter"]
+        unwanted = (self.config["unload_col"] or {}).get("inter", ())
+        columns = [name for name in file.types if wanted == "*" or name in (*wanted, PROPENSITY_FIELD)]
+        columns = [name for name in columns if name not in unwanted and not file.types[name].endswith("seq")]
+        frame = file.read(columns, self.uid_field, self.iid_field, self.config["RATING_FIELD"])
+        for name in columns:
+            self.set_field_property(name, FeatureType(file.types[name]), source, 1)
+        part = Path(filepath).stem.rpartition(".")[2]
+        expected = self.record.get("counts", {}).get(part, len(frame))
+        if expected != len(frame):
+            logger.warning("%s has %d ratings, and was written with %d.", filepath, len(frame), expected)
+        return frame
+
+    def _read_feature_tables(self) -> dict[str, SideTable]:
+        tables = {side: read_side_table(self.config, side) for side in SIDES}
+        return {side: table for side, table in tables.items() if table and wanted_fields(self.config, side, table)}
+
+    def _data_processing(self) -> None:
+        super()._data_processing()
+        for side, table in self._side_tables.items():
+            self._number_unrated(side, table)
+        ids = dict(zip(SIDES, self.ids(), strict=True))
+        self.features = choose_features(self.config, self._side_tables, ids) if self.config["features"] else {}
+        self.item_titles = self._read_titles(ids["item"])
+        del self._side_tables
+
+    def _filter_inter_by_user_or_item(self) -> None:
+        super()._filter_inter_by_user_or_item()
+        # It is on by default, yet `features: true` by itself should cost no ratings.
+        if self.config.external_config_dict.get("filter_inter_by_user_or_item"):
+            for table in self._side_tables.values():
+                described = self.inter_feat[table.cells.index.name].isin(table.cells.index)
+                self.inter_feat.drop(self.inter_feat.index[~described], inplace=True)
+
+    def _fill_nan(self) -> None:
+        """A blank propensity stays blank, and is refused if it is ever used."""
+        propensities = self.inter_feat.pop(PROPENSITY_FIELD) if PROPENSITY_FIELD in self.inter_feat else None
+        super()._fill_nan()
+        if propensities is not None:
+            self.inter_feat[PROPENSITY_FIELD] = propensities
+
+    def _number_unrated(self, side: str, table: SideTable) -> None:
+        """Ids that only the side file has come last, so that the rated ones keep their numbers."""
+        if getattr(self, f"{side}_feat") is not None:
+            # RecBole has loaded the file too, and has done the same.
+            return
+        allowed_counts = self._parse_intervals_str(self.config[f"{side}_inter_num_interval"])
+        if allowed_counts and not self.layout.files and not self._within_intervals(0, allowed_counts):
+            return
+        field = str(table.cells.index.name)
+        unrated = [token for token in table.cells.index if token not in self.field2token_id[field]]
+        tokens = self.field2id_token[field] = np.array([*self.field2id_token[field], *unrated])
+        self.field2token_id[field] = {token: number for number, token in enumerate(tokens)}
+
+    def _read_titles(self, ids: list[str]) -> list[str] | None:
+        try:
+            table = self._side_tables.get("item") or read_side_table(self.config, "item")
+        except DataError as error:
+            logger.warning("The items will have no titles. %s", error)
+            return None
+        return table.titles(ids) if table else None
+
+
+def _signature_of(config: Any) -> Any:
+    return files_signature(Path(config["data_path"])), bool(config["features"]), config["encoding"]

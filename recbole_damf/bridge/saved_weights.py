@@ -1,0 +1,73 @@
+"""Puts the weights of a model file or a checkpoint into a RecBole model."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from recbole_damf.bridge.dataset import RatingDataset
+from recbole_damf.bridge.model import RatingModel
+from recbole_damf.core.checkpoint_stamp import read_stamp
+from recbole_damf.data.ratings import fingerprint_of
+from recbole_damf.errors import DataError, SettingsError
+from recbole_damf.serving.model_file import ModelFile
+from recbole_damf.training.checkpoints import read_checkpoint
+
+
+def load_model_file(model: RatingModel, path: Path) -> ModelFile:
+    stored = ModelFile.load(path)
+    if fingerprint_of([stored.user_ids, stored.item_ids]) != model.ids_fingerprint:
+        raise DataError(f"{path} was trained on other users or items. Use it with its own dataset and settings.")
+    _load(model, _under("network.", stored.state_dict), path)
+    return stored
+
+
+def load_checkpoint(model: RatingModel, path: Path) -> None:
+    checkpoint = read_checkpoint(path)
+    weights = _under("model.", checkpoint["state_dict"])
+    if read_stamp(checkpoint)["format_version"] == 1:
+        # It holds the weights alone, without the scale of the ratings.
+        weights = model.network.state_dict() | weights
+        weights["readout.trained"].fill_(True)
+    _load(model, weights, path)
+
+
+def epochs_done(path: Path) -> int:
+    """How many epochs lie behind a checkpoint."""
+    checkpoint = read_checkpoint(path)
+    return read_stamp(checkpoint)["steps_done"] // (checkpoint["hyper_parameters"].get("steps_per_epoch") or 1)
+
+
+def other_split_warning(stored: ModelFile, config: Any, dataset: RatingDataset) -> str | None:
+    """Why the file's model has been trained on rows of this held-out part, if its record shows that."""
+    if dataset.is_uniform:
+        return None
+    if stored.refitted:
+        return (
+            "This model was refitted on the whole log, these ratings included, so it scores too well on them. "
+            "Go by the scores that its training run printed."
+        )
+    seed = stored.settings.get("seed")
+    split_by_seed = not dataset.layout.files and config["eval_args"]["order"] == "RO"
+    if split_by_seed and seed != config["seed"]:
+        return (
+            f"This model was trained on the split of seed {seed}, and these ratings are from that of seed "
+            f"{config['seed']}. It has been trained on many of them, so it scores too well. Set seed={seed}, "
+            "or open the file with load_data_and_model."
+        )
+    return None
+
+
+def _under(prefix: str, state: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)}
+
+
+def _load(model: RatingModel, weights: dict[str, Tensor], path: Path) -> None:
+    try:
+        model.network.load_state_dict(weights)
+    except RuntimeError as error:
+        first_fault = str(error).splitlines()[1].strip()
+        raise SettingsError(
+            f"The weights in {path} do not fit this model: {first_fault} Use the model and the settings that it was "
+            "trained with, or open it with load_data_and_model."
+        ) from error
