@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from recbole_damf.bridge.dataset import RatingDataset
-from recbole_damf.bridge.layout import TRAIN
+from recbole_damf.bridge.layout import TRAIN, VALID
 from recbole_damf.bridge.model import catalogue_scores
 from recbole_damf.data.folder import PARTS
 from recbole_damf.data.ratings import Ratings
@@ -62,7 +62,8 @@ class CatalogueRanking:
     def _new_sampler(self) -> Any:
         dataset = self._dataset
         parts = [dataset.parts.get(name, dataset) for name in PARTS]
-        return create_samplers(self._config, dataset, parts)[-1].set_phase(dataset.part or PARTS[-1])
+        _, for_valid, for_test = create_samplers(self._config, dataset, parts)
+        return for_valid if dataset.part == VALID else for_test
 
     def __getstate__(self) -> dict[str, Any]:
         # Another rank builds its own loader.

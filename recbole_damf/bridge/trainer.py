@@ -165,6 +165,7 @@ class LightningTrainer(StockAttributes):
             checkpoint_seconds=self.config["checkpoint_seconds"],
             resume=resume,
             on_validation=partial(self._on_validation, callback_fn) if validation else None,
+            on_loss=self._on_loss,
         )
 
     def _checkpoint_to_resume(self) -> Path | None:
@@ -176,6 +177,10 @@ class LightningTrainer(StockAttributes):
             self.run_log.warn(f"There is no {checkpoint}, so training goes on from the weights alone, at epoch 0.")
         # Scripts reset start_epoch in order to fine-tune.
         return checkpoint if self.start_epoch else None
+
+    def _on_loss(self, epoch: int, loss: float) -> None:
+        self.train_loss_dict[epoch] = loss
+        self.run_log.loss(epoch, loss)
 
     def _on_validation(self, callback_fn: Any, epoch: int, score: float) -> None:
         self.run_log.validation(epoch, score)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import pytorch_lightning as pl
+from pytorch_lightning.callbacks import Checkpoint
 from torch import Tensor
 
 from recbole_damf.metrics.catalogue import ERRORS, is_ours
@@ -27,6 +28,17 @@ class Progress(pl.Callback):
     on_exception = on_train_end
 
 
+class LossReport(Checkpoint):
+    """Passes on the loss of each epoch that logs one. Lightning calls a `Checkpoint` after the module has logged."""
+
+    def __init__(self, on_loss: Callable[[int, float], None]) -> None:
+        self._on_loss = on_loss
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        if module.logs_this_epoch and "loss" in trainer.callback_metrics and trainer.is_global_zero:
+            self._on_loss(trainer.current_epoch, float(trainer.callback_metrics["loss"]))
+
+
 class Selection(pl.Callback):
     """Validates the last epoch too, and reports each score.
 
@@ -38,6 +50,7 @@ class Selection(pl.Callback):
         self._best_weights: dict[str, Tensor] | None = None
         self._best_gain = -float("inf")
         self._waited = 0
+        self.best_epochs: int | None = None
         # A validation that happens only because the run ends. It must leave no trace on a run that is resumed.
         self._closing = False
         self._last_is_best = False
@@ -86,17 +99,18 @@ class Selection(pl.Callback):
         self._waited += 1
         if gain > self._best_gain:
             self._best_gain, self._waited = gain, 0
-            self._best_weights = weights_of(module)
+            self._best_weights, self.best_epochs = weights_of(module), trainer.current_epoch + 1
         if self._waited > patience:
             trainer.should_stop = True
 
     def state_dict(self) -> dict[str, Any]:
-        best = {"weights": self._best_weights, "gain": self._best_gain}
+        best = {"weights": self._best_weights, "gain": self._best_gain, "epochs": self.best_epochs}
         return {**best, "waited": self._waited, "last_is_best": self._last_is_best}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._best_weights, self._best_gain, self._waited = state["weights"], state["gain"], state["waited"]
         self._last_is_best = state.get("last_is_best", False)
+        self.best_epochs = state.get("epochs")
 
 
 def weights_of(module: Any) -> dict[str, Tensor]:

@@ -18,7 +18,7 @@ from recbole_damf.core.settings import Settings
 from recbole_damf.errors import SettingsError
 from recbole_damf.metrics.catalogue import is_ours
 from recbole_damf.serving.predictor import Predictor
-from recbole_damf.training.callbacks import Progress, Selection, weights_of
+from recbole_damf.training.callbacks import LossReport, Progress, Selection, weights_of
 from recbole_damf.training.checkpoints import Checkpointer, StopRequestedError
 from recbole_damf.training.collectives import failing_together, require_same_job
 from recbole_damf.training.devices import as_list, brings_own_ranks, count_devices, ddp_strategy
@@ -46,6 +46,8 @@ class Fitted:
     is_main: bool
     # The trained weights. Where `fit` was given a network, this is that one.
     network: Network
+    # How many epochs the model that was kept has behind it.
+    epochs: int
     beta_rule: str | None = None
 
 
@@ -95,6 +97,8 @@ def _with_fresh_callbacks(run: Run) -> Run:
 def _fit_here(module: Method, run: Run) -> Fitted:
     selection, checkpointer = Selection(run), Checkpointer(run.checkpoint, run.checkpoint_seconds)
     ours = [selection, checkpointer, *([Progress()] if run.show_progress else [])]
+    if run.on_loss:
+        ours.append(LossReport(run.on_loss))
     trainer = build_trainer(module.settings, run, ours, started_group())
     try:
         with quiet_lightning(), without_slurm_resume(), checkpointer.catching_ctrl_c():
@@ -108,9 +112,12 @@ def _fit_here(module: Method, run: Run) -> Fitted:
         raise SystemExit(143) from None
     except MisconfigurationException as error:
         raise SettingsError(f"Lightning refuses this run: {error}") from error
+    epochs = trainer.current_epoch
     if selection.weights_to_restore is not None and module.settings.stopping_step is not None:
         module.model.load_state_dict(selection.weights_to_restore)
-    return Fitted(module.predictor(), module.settings, module.valid_weights, trainer.is_global_zero, module.model)
+        epochs = selection.best_epochs or epochs
+    predictor = module.predictor()
+    return Fitted(predictor, module.settings, module.valid_weights, trainer.is_global_zero, module.model, epochs)
 
 
 def _fit_on_new_ranks(module: Method, run: Run, n_ranks: int) -> Fitted:
@@ -130,20 +137,23 @@ def _fit_on_new_ranks(module: Method, run: Run, n_ranks: int) -> Fitted:
             run.on_validation(epoch, score)
 
     # The user's functions stay here, where their objects are. The ranks get stand-ins.
-    services: dict[str, Any] = {"take_over": take_over, "measure": run.measure, "report": report}
+    services: dict[str, Any] = {"take_over": take_over, "measure": run.measure, "report": report, "loss": run.on_loss}
     remote = replace(
         run,
         measure=run.measure and partial(ask_caller, "measure"),
+        on_loss=run.on_loss and partial(ask_caller, "loss"),
         on_validation=run.on_validation and partial(_report_to_caller, module, run.lightning),
     )
     try:
-        predictor, valid_weights = run_on_ranks(partial(_fit_for_caller, module.cpu(), remote), n_ranks, services)
+        predictor, valid_weights, epochs = run_on_ranks(
+            partial(_fit_for_caller, module.cpu(), remote), n_ranks, services
+        )
     except RankError as error:
         raise RankError(f"{error} {_how_to_resume(run)}".strip()) from error.__cause__
-    return Fitted(predictor, module.settings, valid_weights, True, module.model)
+    return Fitted(predictor, module.settings, valid_weights, True, module.model, epochs)
 
 
-def _fit_for_caller(module: Method, run: Run) -> tuple[Predictor, np.ndarray | None]:
+def _fit_for_caller(module: Method, run: Run) -> tuple[Predictor, np.ndarray | None, int]:
     try:
         fitted = _fit_here(module, run)
     except BaseException:
@@ -153,7 +163,7 @@ def _fit_for_caller(module: Method, run: Run) -> tuple[Predictor, np.ndarray | N
         raise
     if is_main():
         _hand_over(module, run.lightning)
-    return fitted.predictor, fitted.valid_weights
+    return fitted.predictor, fitted.valid_weights, fitted.epochs
 
 
 def _report_to_caller(module: Method, lightning: Any, epoch: int, score: float) -> None:

@@ -28,6 +28,8 @@ class Run:
     # Receives the epoch and the score. What it raises ends the fit.
     on_validation: Callable[[int, float], None] | None = None
     copies_callbacks: bool = False
+    # Receives the epoch and the training loss, every `log_step` epochs.
+    on_loss: Callable[[int, float], None] | None = None
 
     @classmethod
     def of(cls, values: Mapping[str, Any], **details: Any) -> "Run":
