@@ -1,8 +1,7 @@
-"""What RecBole 1.2 needs in order to run on today's NumPy, pandas, SciPy and Python."""
+"""What RecBole 1.2 needs in order to run on today's NumPy, SciPy and Python."""
 
 import functools
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -49,34 +48,6 @@ def ray_left_unimported() -> Iterator[None]:
         del sys.modules["ray"]
         if real:
             sys.modules["ray"] = real
-
-
-def mend_fillna(module: Any) -> None:
-    """On pandas 3, `frame[column].fillna(inplace=True)` warns and does nothing; on pandas 2 it warns."""
-    dataset, kinds = module.Dataset, module.FeatureType
-    fill_nan = dataset._fill_nan
-
-    @functools.wraps(fill_nan)
-    def _fill_nan(self: Any) -> None:
-        for frame in (getattr(self, name) for name in self.feat_name_list):
-            for field in frame:
-                if self.field2type[field] in (kinds.TOKEN, kinds.FLOAT) and frame[field].hasnans:
-                    filler = 0 if self.field2type[field] == kinds.TOKEN else frame[field].mean()
-                    frame[field] = frame[field].fillna(filler)
-        fill_nan(self)
-
-    dataset._fill_nan = _fill_nan
-    dataset._from_scratch = _without_pandas_noise()(dataset._from_scratch)
-    dataset._dataframe_to_interaction = _without_pandas_noise()(dataset._dataframe_to_interaction)
-
-
-@contextmanager
-def _without_pandas_noise() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"(?s).*(chained assignment|inplace keyword)")
-        # pandas 3 hands out read-only arrays, which RecBole turns into tensors.
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        yield
 
 
 def mend_collector(module: Any) -> None:

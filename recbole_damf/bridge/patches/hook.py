@@ -11,7 +11,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from recbole_damf.bridge.patches import compat, lookups, stock_files
+from recbole_damf.bridge.patches import compat, lookups, pandas_compat, stock_files
 from recbole_damf.bridge.patches import config as config_patches
 
 _NEED_NUMPY_ALIASES = ("recbole", "ray")
@@ -19,7 +19,7 @@ _QUICK_START = "recbole.quick_start.quick_start"
 _PATCHES: dict[str, Callable[[Any], None]] = {
     "recbole.config.configurator": config_patches.teach_config,
     "recbole.data.dataset": lookups.offer_datasets,
-    "recbole.data.dataset.dataset": compat.mend_fillna,
+    "recbole.data.dataset.dataset": pandas_compat.mend_dataset,
     "recbole.data.utils": lookups.offer_loaders,
     "recbole.evaluator.collector": compat.mend_collector,
     "recbole.model.abstract_recommender": compat.mend_dok_matrix,
