@@ -1,10 +1,16 @@
 """What a stored result depends on, so that it is never served once any of that has changed."""
 
 import functools
+import hashlib
 import inspect
+import json
+import pickle
+import secrets
 from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
+
+import cloudpickle
 
 from recbole_damf.data.ratings import fingerprint_of
 from recbole_damf.methods.registry import find
@@ -18,7 +24,19 @@ def versions() -> dict[str, str]:
 
 
 def identity(model: str, *inputs: Any) -> str:
-    return fingerprint_of([model, _code_of(model), versions(), *inputs])
+    described = json.dumps(inputs, sort_keys=True, default=_describe)
+    return fingerprint_of([model, _code_of(model), versions(), *json.loads(described)])
+
+
+def _describe(value: Any) -> str:
+    """A callback's text is its address, which changes between runs and is soon another object's."""
+    if " at 0x" not in str(value):
+        return str(value)
+    try:
+        return hashlib.sha256(cloudpickle.dumps(value)).hexdigest()
+    except (TypeError, pickle.PicklingError):
+        # What cannot be described matches nothing that is stored.
+        return secrets.token_hex()
 
 
 def _code_of(model: str) -> str:

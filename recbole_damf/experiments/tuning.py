@@ -4,27 +4,29 @@ import json
 import logging
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import yaml
-from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
 
 from recbole_damf.bridge.config.files import FileName, nest_dotted_keys, read_configs
-from recbole_damf.bridge.pipeline import load_for
-from recbole_damf.core.annotations import Search
+from recbole_damf.bridge.pipeline import prepare
+from recbole_damf.bridge.runs import RUN_KEYS
 from recbole_damf.core.method import Method
-from recbole_damf.core.settings import Settings
 from recbole_damf.data.ratings import Study, TrainingData
 from recbole_damf.data.safe_write import write_text
-from recbole_damf.errors import SettingsError, TrainingError, did_you_mean
+from recbole_damf.errors import SettingsError, TrainingError
 from recbole_damf.experiments.identity import identity
-from recbole_damf.experiments.options import Range, TuningOptions
+from recbole_damf.experiments.options import TuningOptions
+from recbole_damf.experiments.search_space import search_space
 from recbole_damf.experiments.shared_study import SharedStudy
 from recbole_damf.methods.registry import method_named
 from recbole_damf.metrics.catalogue import ERRORS, is_ours
 from recbole_damf.training.fit import fit
-from recbole_damf.training.fitting import Run
+from recbole_damf.training.fitting import Fitted, Run
+from recbole_damf.training.launcher import keeping_ranks
+from recbole_damf.training.ranks import from_main
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +45,8 @@ class Tuning:
     def __str__(self) -> str:
         failed = sum(trial["score"] is None for trial in self.trials)
         first = self.trials[0]["score"]
-        chosen = ", ".join(f"{name}={value:.4g}" for name, value in self.settings.items() if name != "tuned_on_mcar")
+        shown = {name: f"{value:.4g}" if isinstance(value, float) else value for name, value in self.settings.items()}
+        chosen = ", ".join(f"{name}={value}" for name, value in shown.items() if name != "tuned_on_mcar")
         return "\n".join(
             [
                 f"Best of {len(self.trials)} trials ({failed} diverged): {chosen}",
@@ -63,10 +66,17 @@ def tune(
 ) -> Tuning:
     """Search a model's declared ranges, and write the best settings as a config for `train`.
 
-    `out` is a folder or a YAML file. `settings` are the flags of `recbole-damf tune`, and any setting of
-    `train`. A setting given here is held fixed; one from a file is where the search starts.
+    Args:
+        model: One of ours. Unset: the files' `model`.
+        dataset: A dataset's name, or a loaded study. Unset: the files' `dataset`.
+        config_files: YAML files of settings. The search starts from their values.
+        out: The folder for the study and the YAML file, or that file.
+        settings: The flags of `recbole-damf tune`, such as `trials` and `search`, and any setting of `train`,
+            which is then held fixed.
     """
     options = TuningOptions(**{key: settings.pop(key) for key in TuningOptions.model_fields if key in settings})
+    for name in options.search.keys() & settings.keys():
+        raise SettingsError(f"'{name}' is both held fixed and named in `search`. Leave one of the two out.")
     from_files = read_configs(config_files)
     model, dataset = model or from_files.get("model"), dataset or from_files.get("dataset")
     if model is None or dataset is None:
@@ -74,14 +84,13 @@ def tune(
     method = method_named(str(model))
     given = nest_dotted_keys(from_files | settings)
     if isinstance(dataset, Study):
-        study = dataset
-        method.Settings(**{key: value for key, value in nest_dotted_keys(settings).items() if key != "lightning"})
-    else:
-        study = load_for(method.name, str(dataset), from_files, settings)
+        method.Settings(**{key: value for key, value in nest_dotted_keys(settings).items() if key not in RUN_KEYS})
+    study, run = prepare(method.name, dataset if isinstance(dataset, Study) else str(dataset), from_files, settings)
     file = Path(out) if Path(out).suffix in (".yaml", ".yml") else Path(out) / f"{study.name}-{method.name}.yaml"
-    return tune_method(method, study.training, given | {"dataset": study.name}, settings, options, file)
+    return tune_method(method, study.training, given | {"dataset": study.name}, settings, options, file, run)
 
 
+@keeping_ranks()
 def tune_method(
     method: type[Method],
     data: TrainingData,
@@ -89,81 +98,71 @@ def tune_method(
     held: Collection[str],
     options: TuningOptions,
     file: Path,
+    run: Run | None = None,
 ) -> Tuning:
+    """Start from the `given` settings, leave those in `held` alone, and write the best to `file`."""
+    run = (run or Run.of(given)).for_many_fits()
     start = method.Settings(**{key: value for key, value in given.items() if key in method.Settings.model_fields})
-    space = _space(start, held, options, len(data.train))
-    on_mcar = options.objective == "mcar"
-    judged = data.require_mcar("objective: mcar") if on_mcar else data.require_valid("Tuning")
+    space = search_space(start, held, options, len(data.train))
     # Without propensities the weighted error is the plain one.
     metric = start.valid_metric if "valid_metric" in given else "weighted_mse"
-    if not is_ours(metric):
-        raise SettingsError(f"`tune` cannot measure '{metric}'. Use one of our metrics, or RecBole's HyperTuning.")
-    sign, run = 1 if metric in ERRORS else -1, Run(lightning=given.get("lightning") or {})
+    judge = _Judge(data, metric, options.objective == "mcar", run)
     # Calibration moves predictions away from the log on purpose, so the log cannot judge it.
-    base = start.replace(calibrate=start.calibrate and on_mcar)
-    base = base.replace(eval_step=0) if base.stopping_step is None else base
+    base = start.replace(calibrate=start.calibrate and judge.on_mcar)
+    if base.stopping_step is None and not run.is_watched:
+        base = base.replace(eval_step=0)
 
     def objective(values: dict[str, Any]) -> float:
-        fitted = fit(method, data, base.replace(**values), run)
-        return sign * fitted.predictor.evaluate(judged, [metric], None if on_mcar else fitted.valid_weights)[metric]
+        return judge.sign * judge.score(fit(method, data, base.replace(**values), run))
 
-    key = identity(method.name, data.fingerprint, base.model_dump(), space, on_mcar, metric, run.lightning)
+    key = identity(method.name, data.fingerprint, base.model_dump(), space, judge.on_mcar, metric, run.lightning)
+    if not is_ours(metric):
+        # These say which items RecBole ranks.
+        key = identity(method.name, key, given.get("eval_args"), given.get("threshold"))
     filled = start.for_data(data)
     trials = SharedStudy(file.with_name(f"{file.stem}-{key[:10]}.journal"), space, start.seed).run(
         objective, {name: getattr(filled, name) for name in space}, options.trials, f"Tuning {method.name}"
     )
-    scored = {slot: trial.value for slot, trial in enumerate(trials) if trial.value is not None}
-    if not scored:
+    losses = {slot: trial.value for slot, trial in enumerate(trials) if trial.value is not None}
+    if not losses:
         raise TrainingError(f"Every trial failed. The first: {trials[0].user_attrs['error']}")
-    best = min(scored, key=scored.__getitem__)
-    chosen = trials[best].user_attrs["settings"] | ({"tuned_on_mcar": True} if on_mcar else {})
-    weighted = metric == "weighted_mse" and not on_mcar and "propensity" in type(start).model_fields
-    judge = "the MCAR sample" if on_mcar else "validation"
+    best = min(losses, key=losses.__getitem__)
+    scores = {slot: judge.sign * loss for slot, loss in losses.items()}
+    chosen = trials[best].user_attrs["settings"] | ({"tuned_on_mcar": True} if judge.on_mcar else {})
     tuning = Tuning(
-        chosen,
-        f"{metric if weighted else metric.removeprefix('weighted_')} on {judge}",
-        sign * scored[best],
-        start.replace(**chosen).uses_mcar,
-        [
-            {**trial.user_attrs, "score": sign * scored[slot] if slot in scored else None}
-            for slot, trial in enumerate(trials)
-        ],
-        file,
+        settings=chosen,
+        objective=judge.describe(has_weights="propensity" in type(start).model_fields),
+        score=scores[best],
+        uses_mcar=start.replace(**chosen).uses_mcar,
+        trials=[{**trial.user_attrs, "score": scores.get(slot)} for slot, trial in enumerate(trials)],
+        file=file,
     )
-    _write_config(tuning, {**given, "model": method.name, **chosen})
+    from_main(partial(_write_config, tuning, {**given, "model": method.name, **chosen}))
     return tuning
 
 
-def _space(
-    start: Settings, held: Collection[str], options: TuningOptions, n_ratings: int
-) -> dict[str, BaseDistribution]:
-    fields, declared = type(start).model_fields, start.annotations(Search)
-    for name in options.search:
-        if name not in fields:
-            raise SettingsError(f"`search` names the unknown setting '{name}'.{did_you_mean(name, fields)}")
-    with_strength = options.tune_strength or options.objective == "mcar"
-    space: dict[str, BaseDistribution] = {}
-    for name in declared | options.search:
-        if name in held or isinstance(getattr(start, name), str):
-            continue
-        if name in declared and declared[name].strength and not with_strength:
-            continue
-        if name in options.search:
-            span = options.search[name]
-        else:
-            search = declared[name]
-            unit = 1 / n_ratings if search.per_rating else 1
-            span = Range(low=search.low * unit, high=search.high * unit, log=search.log, step=search.step)
-        if int in (fields[name].annotation, *get_args(fields[name].annotation)):
-            space[name] = IntDistribution(int(span.low), int(span.high), span.log, span.step or 1)
-        else:
-            space[name] = FloatDistribution(span.low, span.high, span.log, span.step)
-        # A range that the setting forbids should fail now, not in some later trial.
-        for end in (span.low, span.high):
-            start.replace(**{name: end})
-    if not space:
-        raise SettingsError("Every searchable setting is held fixed, so there is nothing to tune. Leave one out.")
-    return space
+class _Judge:
+    """Scores a trial on the validation ratings, or on the MCAR sample."""
+
+    def __init__(self, data: TrainingData, metric: str, on_mcar: bool, run: Run) -> None:
+        self._ratings = data.require_mcar("objective: mcar") if on_mcar else data.require_valid("Tuning")
+        self._metric, self.on_mcar = metric, on_mcar
+        self._measure = None if is_ours(metric) else run.measure
+        if not is_ours(metric) and (on_mcar or self._measure is None):
+            raise SettingsError(f"RecBole's '{metric}' is measured on the validation ratings only. Use one of ours.")
+        bigger_is_better = run.bigger_is_better if self._measure else metric not in ERRORS
+        # The study minimises.
+        self.sign = -1 if bigger_is_better else 1
+
+    def score(self, fitted: Fitted) -> float:
+        if self._measure:
+            return from_main(partial(self._measure, fitted.predictor))
+        weights = None if self.on_mcar else fitted.valid_weights
+        return fitted.predictor.evaluate(self._ratings, [self._metric], weights)[self._metric]
+
+    def describe(self, has_weights: bool) -> str:
+        name = self._metric if has_weights and not self.on_mcar else self._metric.removeprefix("weighted_")
+        return f"{name} on {'the MCAR sample' if self.on_mcar else 'validation'}"
 
 
 def _write_config(tuning: Tuning, values: dict[str, Any]) -> None:
