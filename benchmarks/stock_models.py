@@ -4,9 +4,9 @@ Run it as `python -m benchmarks.stock_models`. Each model gets a forked process,
 """
 
 import contextlib
+import io
 import logging
 import multiprocessing
-import os
 import signal
 import tempfile
 import time
@@ -35,7 +35,7 @@ class OutOfTimeError(Exception):
     pass
 
 
-def train(model, users):
+def train(model: str, users: int) -> None:
     settings = {"epochs": 1, "show_progress": False, **SETTINGS.get(model, {})}
     if users:
         settings["val_interval"] = {"user_id": [str(user) for user in range(1, users + 1)]}
@@ -52,12 +52,12 @@ def train(model, users):
         trainer.evaluate(test_data)
 
 
-def defaults_of(model):
+def defaults_of(model: str) -> str:
     return (PROPERTIES / f"{model}.yaml").read_text().replace('"', "'")
 
 
-def outcome(model, users, seconds):
-    def give_up(*_):
+def outcome(model: str, users: int, seconds: int) -> str:
+    def give_up(*_: object) -> None:
         raise OutOfTimeError
 
     signal.signal(signal.SIGPROF, give_up)
@@ -75,10 +75,11 @@ def outcome(model, users, seconds):
     return "ok"
 
 
-def report(model, users, seconds):
+def report(model: str, users: int, seconds: int) -> None:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), open(os.devnull, "w") as nowhere:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        nowhere = io.StringIO()
         with contextlib.redirect_stdout(nowhere), contextlib.redirect_stderr(nowhere):
             result = outcome(model, users, seconds)
         print(f"{model:<16}{time.process_time():6.1f} s  {result}", flush=True)
@@ -88,7 +89,7 @@ def report(model, users, seconds):
 @click.argument("models", nargs=-1)
 @click.option("--users", default=0, help="Keep the ratings of only the first so many users. 0: all 943.")
 @click.option("--seconds", default=600, help="CPU seconds after which a model is given up.")
-def main(models, users, seconds):
+def main(models: tuple[str, ...], users: int, seconds: int) -> None:
     """Try these MODELS, or all that RecBole has."""
     # These imports take seconds, which each process would otherwise spend anew.
     import torch._dynamo  # noqa: F401

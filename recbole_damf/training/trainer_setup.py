@@ -27,7 +27,10 @@ _OURS_INSTEAD = {
     "accumulate_grad_batches": "a larger train_batch_size",
 }
 # Advice that does not apply to modules that make their own batches and reductions, and start their own ranks.
-_NOISE = r".*(LeafSpec|treespec|number of training batches|Total length of|Checkpoint directory|find_unused_parameters|`srun` command)"
+_NOISE = (
+    r".*(LeafSpec|treespec|number of training batches|Total length of|"
+    r"Checkpoint directory|find_unused_parameters|`srun` command)"
+)
 
 
 @contextmanager
