@@ -1,21 +1,23 @@
 """How biased a log looks. It reads the log and the MCAR sample, and never the test ratings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from recbole_damf.bridge.config.files import FileName, nest_dotted_keys
-from recbole_damf.bridge.pipeline import load_for
+from recbole_damf.bridge.pipeline import has_features, prepare
+from recbole_damf.bridge.runs import RUN_KEYS
 from recbole_damf.data.folder import dataset_flags
 from recbole_damf.data.ratings import Study, TrainingData
 from recbole_damf.data.safe_write import replacing_file
-from recbole_damf.experiments.reports import findings
+from recbole_damf.experiments.reports import advice, findings
 from recbole_damf.experiments.reports.findings import Estimate, Findings, Strength
 from recbole_damf.methods.damf import DAMF
-from recbole_damf.training.fitting import Run
 from recbole_damf.training.launcher import keeping_ranks
+from recbole_damf.training.ranks import from_main
 from recbole_damf.training.strength import Pilots
 
 
@@ -26,37 +28,54 @@ class Diagnosis:
     findings: Findings
     picture: Path
     next_command: str
+    # How the advised commands name the dataset.
+    dataset_flags: str = ""
 
     def __str__(self) -> str:
-        return f"{findings.as_text(self.findings)}\n\nPicture: {self.picture}\nNext: {self.next_command}"
+        text = advice.as_text(self.findings, self.dataset_flags)
+        return f"{text}\n\nPicture: {self.picture}\nNext: {self.next_command}"
 
 
 @keeping_ranks()
 def diagnose(dataset: str | Study, out: FileName | None = None, **settings: Any) -> Diagnosis:
-    """Measure a log's bias, and draw it to the PNG file `out`. `settings` are those of `train` for DAMF."""
-    given = nest_dotted_keys(settings)
-    run = Run.of(given, show_progress=True)
-    given = {key: value for key, value in given.items() if key not in ("lightning", "use_gpu")}
+    """Say what to run on a log, measure the bias that it shows, and draw that.
+
+    Args:
+        dataset: The name of a dataset in `data_path`, or a loaded study.
+        out: The PNG file, or its folder. Unset: `diagnosis-NAME.png`.
+        settings: Those of `train` for DAMF, whose fits make the measurements.
+    """
+    study, run = prepare(DAMF.name, dataset, {}, settings)
+    given = {key: value for key, value in nest_dotted_keys(settings).items() if key not in RUN_KEYS}
     if isinstance(dataset, Study):
-        study = dataset
+        features_exist = study.training.has_features
     else:
-        study = load_for(DAMF.name, dataset, {}, settings)
+        features_exist = has_features(dataset, settings)
+        # The others were checked when the dataset was read.
         given = {key: value for key, value in given.items() if key in DAMF.Settings.model_fields}
-    found = _examine(study, Pilots(DAMF, study.training, DAMF.Settings(**given), run))
+    pilots = Pilots(DAMF, study.training, DAMF.Settings(**given), replace(run, show_progress=True))
+    found = _examine(study, pilots, features_exist)
+
     picture = Path(out or f"diagnosis-{study.name}.png")
     if picture.is_dir() or not picture.suffix:
         picture /= f"diagnosis-{study.name}.png"
+    from_main(partial(_draw, found, picture))
+    flags = dataset_flags(study.name, Path(settings.get("data_path", "dataset")))
+    return Diagnosis(found, picture, advice.train_command(found, flags), flags)
+
+
+def _draw(found: Findings, picture: Path) -> None:
     with replacing_file(picture) as draft:
         draft.write_bytes(findings.as_picture(found))
-    advice = "--model=DAMF --beta=auto" + (" --calibrate=true" if found.true_shift else "")
-    where = dataset_flags(study.name, Path(settings.get("data_path", "dataset")))
-    return Diagnosis(found, picture, f"recbole-damf train {advice} {where}")
 
 
-def _examine(study: Study, pilots: Pilots) -> Findings:
-    data, auto, usual = study.training, pilots.choose("auto"), pilots.default_beta
+def _examine(study: Study, pilots: Pilots, features_exist: bool) -> Findings:
+    data = study.training
+    auto, usual = pilots.choose("auto"), pilots.default_beta
     shift = pilots.shift
-    betas = {0.0, auto / 2, auto, float(np.clip(2 * auto, -2 * usual, 2 * usual)), usual}
+    # Twice `auto` could diverge, so it stays within twice the default.
+    beyond_auto = float(np.clip(2 * auto, -2 * usual, 2 * usual))
+    betas = {0.0, (auto or usual) / 2, auto, beyond_auto, usual}
     return Findings(
         name=study.name,
         simulated=study.simulated,
@@ -73,6 +92,8 @@ def _examine(study: Study, pilots: Pilots) -> Findings:
             Strength(beta, float(pilots.uniform_predictions(beta).mean()), pilots.movement(beta))
             for beta in sorted(betas)
         ],
+        within_chance=shift.within_chance,
+        has_features=features_exist,
     )
 
 
@@ -84,5 +105,7 @@ def _true_shift(data: TrainingData) -> Estimate | None:
     if data.mcar is None:
         return None
     log, sample = data.train.values.astype(float), data.mcar.values.astype(float)
-    error = np.sqrt(log.var() / len(log) + max(sample.var(), log.var() / len(sample)) / len(sample))
+    # A few equal ratings must not pass for certainty.
+    sample_variance = max(sample.var(), log.var() / len(sample))
+    error = np.sqrt(log.var() / len(log) + sample_variance / len(sample))
     return Estimate(float(log.mean() - sample.mean()), float(1.96 * error))

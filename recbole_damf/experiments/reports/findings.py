@@ -1,6 +1,5 @@
-"""What `diagnose` finds, in plain words and in one picture."""
+"""What `diagnose` finds, as numbers and as one picture."""
 
-import textwrap
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +15,20 @@ class Estimate:
     value: float
     margin: float
 
+    @property
+    def within_chance(self) -> bool:
+        return abs(self.value) <= self.margin
+
+    @property
+    def decimals(self) -> int:
+        """Enough for the printed figures to show whether the interval holds 0."""
+        for decimals in range(2, 6):
+            if round(abs(self.value), decimals) != round(self.margin, decimals):
+                return decimals
+        return 2
+
     def __str__(self) -> str:
-        return f"{self.value:+.2f} ± {self.margin:.2f}"
+        return f"{self.value:+.{self.decimals}f} ± {self.margin:.{self.decimals}f}"
 
 
 @dataclass(frozen=True)
@@ -44,49 +55,16 @@ class Findings:
     auto_beta: float
     default_beta: float
     strengths: list[Strength]
+    # Whether the visible shift could be chance alone.
+    within_chance: bool = False
+    has_features: bool = False
+
+    def strength_at(self, beta: float) -> Strength:
+        return next(strength for strength in self.strengths if strength.beta == beta)
 
     @property
     def title(self) -> str:
         return self.name + (" (simulated)" if self.simulated and self.name != "simulated" else "")
-
-
-def _top_tenth(shares: np.ndarray) -> float:
-    return float(np.interp(len(shares) / 10, range(len(shares) + 1), [0, *shares]))
-
-
-def as_text(found: Findings) -> str:
-    users, items, shift = len(found.user_shares), len(found.item_shares), found.visible_shift
-    if abs(shift.value) <= shift.margin:
-        reading = "That is within chance: the log shows no sign of selection bias, though it could hide some."
-    else:
-        reading = (
-            f"Users tend to rate what they {'like' if shift.value > 0 else 'dislike'}; {found.shift_by_taste:+.2f} "
-            "of this is personal taste, and the rest is the choice of items. The true shift is often larger."
-        )
-    truth = "There is no MCAR sample, so the true shift is unknown. A few hundred random ratings would show it."
-    if found.true_shift:
-        truth = f"The log's mean rating minus that of random items is {found.true_shift} (uses the MCAR sample)."
-    sections = {
-        f"{found.title}": f"{found.ratings:,} training ratings by {users:,} users of {items:,} items cover "
-        f"{found.ratings / users / items:.2%} of all pairs, and average {found.log_mean:.2f}.",
-        "Concentration": f"The most rated tenth of the items has {_top_tenth(found.item_shares):.0%} of the "
-        f"ratings, and the busiest tenth of the users gave {_top_tenth(found.user_shares):.0%}.",
-        "Visible shift": f"A plain MF scores the items that users chose {shift} (95%) against random items for "
-        f"the same users. {reading}",
-        "True shift": truth,
-    }
-    lines = [
-        f"{name}\n{textwrap.fill(text, 78, initial_indent='  ', subsequent_indent='  ')}"
-        for name, text in sections.items()
-    ]
-    lines += ["How far DAMF's predictions move", "      beta  mean prediction  typical change from MF"]
-    for strength in found.strengths:
-        labels = ((0, "MF"), (found.auto_beta, "auto"), (found.default_beta, "default"))
-        note = ", ".join(label for beta, label in labels if beta == strength.beta)
-        lines.append(
-            f"{strength.beta:>10.3g}{strength.mean_prediction:>17.2f}{strength.movement:>24.2f}  {note}".rstrip()
-        )
-    return "\n".join(lines)
 
 
 def as_picture(found: Findings) -> bytes:
