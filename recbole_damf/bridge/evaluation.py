@@ -13,6 +13,7 @@ from recbole_damf.bridge.loader import dataset_of
 from recbole_damf.bridge.model import RatingModel
 from recbole_damf.errors import SettingsError
 from recbole_damf.metrics.catalogue import ERRORS, is_ours, result_keys, uninformative_keys
+from recbole_damf.metrics.scorer import not_in_log
 from recbole_damf.serving.predictor import Predictor
 
 from recbole.data.interaction import Interaction
@@ -50,11 +51,19 @@ class Evaluation:
             self._catalogue = CatalogueRanking(config, ranking, self.dataset, getattr(loader, "_sampler", None))
 
     def results(self, predictor: Predictor, weights: np.ndarray | None = None) -> dict[str, float]:
-        return self._rounded(predictor.evaluate(self.ratings, self._keys, weights) | self._by_recbole(predictor))
+        return self._rounded(self._by_us(predictor, self._keys, weights) | self._by_recbole(predictor))
 
     def errors(self, predictor: Predictor) -> dict[str, float]:
         """Only the metrics that need no ranking."""
-        return self._rounded(predictor.evaluate(self.ratings, [key for key in self._keys if key in ERRORS]))
+        return self._rounded(self._by_us(predictor, [key for key in self._keys if key in ERRORS]))
+
+    def _by_us(self, predictor: Predictor, keys: list[str], weights: np.ndarray | None = None) -> dict[str, float]:
+        results = predictor.evaluate(self.ratings, [key for key in keys if key != "mse_unseen"], weights)
+        if "mse_unseen" in keys:
+            log = [part.ratings for part in self.dataset.log_parts() if part.part != self.dataset.part]
+            unseen = self.ratings[not_in_log(self.ratings, log)]
+            results["mse_unseen"] = predictor.evaluate(unseen, ["mse"])["mse"]
+        return results
 
     def _rounded(self, results: dict[str, float]) -> dict[str, float]:
         return {key: round(value, self._config["metric_decimal_place"]) for key, value in results.items()}

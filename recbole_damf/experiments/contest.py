@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from recbole_damf.bridge.runs import run_for
 from recbole_damf.data.ratings import Study
 from recbole_damf.errors import DamfError
 from recbole_damf.experiments import curves
@@ -21,6 +22,7 @@ from recbole_damf.experiments.tuning import tune_method
 from recbole_damf.experiments.variants import positives_only, with_features
 from recbole_damf.methods.damf import DAMF
 from recbole_damf.metrics.by_user import ByUser
+from recbole_damf.metrics.catalogue import is_ours
 from recbole_damf.metrics.scorer import Scorer
 from recbole_damf.progress import progress_bar
 from recbole_damf.training.fitting import Run
@@ -52,23 +54,23 @@ class Contest:
         self._rules, self._split, self._study, self._scorer = rules, split, study, scorer
         self._places = np.searchsorted(rules.test_users, scorer.users)
         self._store = Store(rules.folder and rules.folder / "runs")
-        self._run = Run.of(rules.shared)
         self._drawn: Entry | None = None
 
     def run(self, entry: Entry, standing: Standing, bar: tqdm) -> None:
         bar.set_postfix_str(entry.name, refresh=False)
         study = self._study_for(entry)
+        run = self._run_for(entry, study)
         tuning_error = None
         if standing.tuned:
             try:
-                entry = self._tuned(entry, study)
+                entry = self._tuned(entry, study, run)
             except Exception as error:
                 tuning_error = _explain(error)
         if entry.method is DAMF and self._drawn is None and not entry.uses:
             self._drawn = entry
         for seed in self._rules.seeds:
             seeded = entry.with_values({"seed": seed})
-            result = tuning_error or self._outcome_or_error(seeded, study)
+            result = tuning_error or self._outcome_or_error(seeded, study, run)
             if isinstance(result, str):
                 standing.fail(self._split, seed, result, seeded.values)
             else:
@@ -91,8 +93,12 @@ class Contest:
         """For the first DAMF on the board that uses only the log, or else for the default."""
         _, default = make_entries([DAMF.name], {}, has_mcar=False)
         entry = (self._drawn or default).with_values({"seed": self._rules.seeds[0]})
-        key = partial(self._key, entry, self._study)
-        inputs = self._study, entry.settings, self._run.lightning
+        if not is_ours(entry.settings.valid_metric):
+            # Side fits have no loaders of RecBole's, so they cannot stop early by its metrics.
+            entry = entry.with_values({"valid_metric": "mse", "stopping_step": None})
+        run = self._run_for(entry, self._study)
+        key = partial(self._key, entry, self._study, run)
+        inputs = self._study, entry.settings, run.lightning
         training = self._store.get(key("training"), partial(curves.training_curve, *inputs))
         by_beta = []
         with progress_bar("Curves", len(curves.BETAS), "runs", show=is_main()) as bar:
@@ -108,12 +114,17 @@ class Contest:
             return with_features(self._study, self._rules.featured)
         return self._study
 
-    def _outcome_or_error(self, entry: Entry, study: Study) -> Outcome | str:
-        key = self._key(entry, study)
+    def _run_for(self, entry: Entry, study: Study) -> Run:
+        # RecBole's own models validate by themselves.
+        valid_metric = entry.settings.valid_metric if entry.method else "mse"
+        return run_for(study, {**self._rules.shared, "valid_metric": valid_metric}).for_many_fits()
+
+    def _outcome_or_error(self, entry: Entry, study: Study, run: Run) -> Outcome | str:
+        key = self._key(entry, study, run)
         outcome = self._store.read(key)
         if outcome is None:
             try:
-                outcome = run_entry(entry, study, self._rules.shared)
+                outcome = run_entry(entry, study, run)
             except Exception as error:
                 # Stock and third-party models can fail in any way, and the others must go on.
                 return _explain(error)
@@ -125,11 +136,13 @@ class Contest:
         n_users = len(self._rules.test_users)
         return {key: result.among(self._places, n_users) for key, result in measured.items()}
 
-    def _key(self, entry: Entry, study: Study, *purpose: Any) -> str:
+    def _key(self, entry: Entry, study: Study, run: Run, *purpose: Any) -> str:
         settings = entry.settings.model_dump() if entry.method else entry.values
-        return identity(entry.model, study.fingerprint, settings, self._run.lightning, *purpose)
+        # These say which items RecBole's metrics rank in validation.
+        ranked = [self._rules.shared.get(key) for key in ("eval_args", "repeatable")] if run.measure else []
+        return identity(entry.model, study.fingerprint, settings, run.lightning, *ranked, *purpose)
 
-    def _tuned(self, entry: Entry, study: Study) -> Entry:
+    def _tuned(self, entry: Entry, study: Study, run: Run) -> Entry:
         """Each split is tuned by itself, since another's validation ratings may be in this one's test set."""
         options, folder = self._rules.options, self._rules.folder
         assert entry.method is not None and folder is not None
@@ -138,10 +151,11 @@ class Contest:
         stem = f"{entry.model}-{identity('', entry.name)[:8]}"
         if options.splits > 1:
             stem += f"-split{self._split}"
-        given = {**entry.values, "seed": self._rules.seeds[0], "dataset": study.name, "lightning": self._run.lightning}
+        given = {**entry.values, "seed": self._rules.seeds[0], "dataset": study.name, "lightning": run.lightning}
         options = options.model_copy(update={"search": search})
         file = folder / "tuning" / f"{stem}.yaml"
-        return entry.with_values(tune_method(entry.method, study.training, given, entry.held, options, file).settings)
+        tuning = tune_method(entry.method, study.training, given, entry.held, options, file, run)
+        return entry.with_values(tuning.settings)
 
 
 def _explain(error: Exception) -> str:

@@ -29,6 +29,7 @@ _SHARED_WITH_STOCK = (
     "eval_step",
     "stopping_step",
     "use_gpu",
+    "gpu_id",
 )
 
 logger = logging.getLogger(__name__)
@@ -84,12 +85,18 @@ def make_entries(
         is_binary: Whether the models will train on 0/1 labels.
     """
     defaults = _BINARY_DEFAULTS if is_binary else {}
-    specs = _default_specs(is_binary, has_features and "features" not in shared) if models is None else models
+    plainest = _entry(REFERENCE, shared, defaults)
+    specs = models
+    if specs is None:
+        # What suits the reference and not some other method, such as `loss: squared`, is no mistake.
+        common = _only(shared, list(plainest.values))
+        methods = [method for method in METHODS.values() if is_binary or method.name not in _ONLY_ON_BINARY_BOARD]
+        methods = [method for method in methods if _accepts(method, {**defaults, **common})]
+        specs = _default_specs(methods, is_binary, has_features and "features" not in shared)
     entries = [_entry(spec, shared, defaults) for spec in specs]
     if models is None and not has_mcar:
         entries = [entry for entry in entries if "mcar" not in entry.uses]
 
-    plainest = _entry(REFERENCE, shared, defaults)
     as_plain = (entry for entry in entries if entry.model == REFERENCE and entry.uses <= plainest.uses)
     reference = next(as_plain, plainest)
     entries = [reference, *(entry for entry in entries if entry is not reference)]
@@ -99,16 +106,23 @@ def make_entries(
     return entries
 
 
-def _default_specs(is_binary: bool, with_features: bool) -> list[Spec]:
-    """On labels, every method once. On stars, fewer methods, each with its variants that differ in kind."""
+def _accepts(method: type[Method], values: Mapping[str, Any]) -> bool:
+    try:
+        method.Settings(**_only(values, list(method.Settings.model_fields)))
+    except SettingsError as error:
+        logger.warning("%s is left off the board. %s", method.name, error)
+        return False
+    return True
+
+
+def _default_specs(methods: Sequence[type[Method]], is_binary: bool, with_features: bool) -> list[Spec]:
+    """On labels, each method once. On stars, each with its variants that differ in kind."""
     specs: list[Spec] = []
-    for name, method in METHODS.items():
-        if is_binary:
-            specs.append({"model": name})
-        elif name not in _ONLY_ON_BINARY_BOARD:
-            specs += [{"model": name, **variant} for variant in _variants(method)]
-        if with_features and name in _SHOWN_WITH_FEATURES:
-            specs.append({"model": name, "features": True})
+    for method in methods:
+        variants = [{}] if is_binary else _variants(method)
+        if with_features and method.name in _SHOWN_WITH_FEATURES:
+            variants.append({"features": True})
+        specs += [{"model": method.name, **variant} for variant in variants]
     return specs
 
 

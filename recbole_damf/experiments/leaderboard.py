@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from recbole_damf.bridge.config.files import FileName, nest_dotted_keys, read_configs
-from recbole_damf.bridge.pipeline import load_for
+from recbole_damf.bridge.pipeline import has_features, load_for
+from recbole_damf.bridge.runs import RUN_KEYS
+from recbole_damf.data.folder import read_record
 from recbole_damf.data.ratings import Study
 from recbole_damf.data.safe_write import ensure_folder
 from recbole_damf.data.summary import distributions
-from recbole_damf.errors import SettingsError, did_you_mean
+from recbole_damf.errors import DataError, SettingsError, did_you_mean
 from recbole_damf.experiments import variants
 from recbole_damf.experiments.contest import Contest, Rules
 from recbole_damf.experiments.entries import Entry, make_entries
@@ -29,6 +31,7 @@ from recbole_damf.methods.registry import METHODS
 from recbole_damf.metrics.by_user import RESAMPLES
 from recbole_damf.metrics.scorer import Scorer
 from recbole_damf.progress import progress_bar
+from recbole_damf.training.launcher import keeping_ranks
 from recbole_damf.training.ranks import from_main, is_main
 from recbole_damf.training.trainer_setup import check_lightning_keys
 
@@ -78,8 +81,8 @@ def leaderboard(dataset: str | Study | None = None, config: FileName | None = No
 
 
 def _load(dataset: Any, options: LeaderboardOptions, values: dict[str, Any]) -> tuple[Study, Study | None]:
-    """The dataset without features, and with them if it has any."""
-    ours = {"lightning", "use_gpu", *(name for method in METHODS.values() for name in method.Settings.model_fields)}
+    """The dataset without features, and with them if it has any and an entry may use them."""
+    ours = {*RUN_KEYS, *(name for method in METHODS.values() for name in method.Settings.model_fields)}
     for key in values:
         if key not in ours and (hint := did_you_mean(key, [*LeaderboardOptions.model_fields, *ours], 0.8)):
             raise SettingsError(f"Unknown setting '{key}'.{hint}")
@@ -90,9 +93,20 @@ def _load(dataset: Any, options: LeaderboardOptions, values: dict[str, Any]) -> 
         for key in for_loading.keys() - {"seed"}:
             raise SettingsError(f"The setting '{key}' has no use with a dataset that is already loaded.")
         return variants.without_features(dataset), dataset if dataset.training.has_features else None
-    return load_for("MF", str(dataset), {}, for_loading), None
+
+    name = str(dataset)
+    study = load_for("MF", name, {}, for_loading)
+    record = read_record(Path(values.get("data_path", "dataset")) / name, name) or {}
+    by_time = record.get("split") == "time" or (values.get("eval_args") or {}).get("order") == "TO"
+    if by_time and options.splits > 1:
+        raise SettingsError(f"{name} is split by time, and --splits would mix its past and future. Leave it out.")
+    entries = make_entries(options.models, values, has_mcar=True, has_features=True, is_binary=options.is_binary)
+    if any("features" in entry.uses for entry in entries) and has_features(name, for_loading):
+        return study, load_for("MF", name, {}, for_loading | {"features": True})
+    return study, None
 
 
+@keeping_ranks()
 def compete(
     study: Study,
     options: LeaderboardOptions,
@@ -101,6 +115,8 @@ def compete(
     featured: Study | None = None,
 ) -> Leaderboard:
     """The board of a loaded study. `featured` is the same study with its features. With no folder, none is written."""
+    if not len(study.test):
+        raise DataError(f"{study.name} has no test ratings to compare models on. Hold some out.")
     entries = make_entries(
         options.models, shared, study.training.mcar is not None, featured is not None, options.is_binary
     )

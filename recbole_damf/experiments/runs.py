@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -56,10 +56,9 @@ class Store:
             from_main(partial(torch_files.save, {"format_version": FORMAT_VERSION, "result": result}, path))
 
     def get(self, key: str, compute: Callable[[], Any]) -> Any:
-        """The stored result, or else that of `compute`, which the first rank runs alone."""
         result = self.read(key)
         if result is None:
-            result = from_main(compute)
+            result = compute()
             self.write(key, result)
         return result
 
@@ -78,11 +77,11 @@ class Store:
         return None
 
 
-def run_entry(entry: Entry, study: Study, shared: Mapping[str, Any]) -> Outcome:
+def run_entry(entry: Entry, study: Study, run: Run) -> Outcome:
     if entry.method is None:
         return from_main(partial(_run_stock_model, entry, study))
     start = time.perf_counter()
-    fitted = fit(entry.method, study.training, entry.settings, Run.of(shared))
+    fitted = fit(entry.method, study.training, entry.settings, run)
     seconds = time.perf_counter() - start
     scores = fitted.predictor.score_of(study.test)
     predictions = fitted.predictor.to_rating(scores)

@@ -7,10 +7,12 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from recbole_damf.data.ratings import Ratings
+from recbole_damf.errors import SettingsError
 from recbole_damf.metrics.evaluators import MAE, MSE, RMSE, GradedNDCG, GradedRecall
 
 # `weighted_mse` weights by inverse propensity where a method has propensities; it is for validation.
-ERRORS: dict[str, type[Metric]] = {"mse": MSE, "rmse": RMSE, "mae": MAE, "weighted_mse": MSE}
+# `mse_unseen` is the MSE on pairs that are not in the log, so only a caller who has the log can give it.
+ERRORS: dict[str, type[Metric]] = {"mse": MSE, "rmse": RMSE, "mae": MAE, "weighted_mse": MSE, "mse_unseen": MSE}
 RANKINGS = {"graded_ndcg": GradedNDCG, "graded_recall": GradedRecall}
 DEFAULT_METRICS = ("mse", "rmse", "mae", "graded_ndcg", "graded_recall")
 DEFAULT_TOPK = (5,)
@@ -35,7 +37,7 @@ def is_ours(key: str) -> bool:
 
 def is_error(key: str) -> bool:
     """Whether lower is better."""
-    return key in (*ERRORS, "mse_unseen", "weighted_mae")
+    return key in (*ERRORS, "weighted_mae")
 
 
 def result_keys(names: Iterable[str] = DEFAULT_METRICS, topk: Sequence[int] = DEFAULT_TOPK) -> list[str]:
@@ -84,6 +86,8 @@ def measure(
 ) -> float:
     """Errors are measured on the predictions, and rankings on the scores before clipping."""
     name, _, k = key.partition("@")
+    if name == "mse_unseen":
+        raise SettingsError("mse_unseen needs the log. It can be in `metrics`, but validates nothing: use mse here.")
     metric: Metric
     if name in ERRORS:
         metric = ERRORS[name](sync_on_compute=across_ranks).to(ratings.device)

@@ -32,8 +32,8 @@ def not_in_log(ratings: Ratings, log: Sequence[Ratings | None]) -> np.ndarray:
     def pairs(part: Ratings) -> np.ndarray:
         return (part.users << 32) + part.items
 
-    logged = np.concatenate([pairs(part) for part in log if part is not None])
-    return ~np.isin(pairs(ratings), logged)
+    logged = [pairs(part) for part in log if part is not None]
+    return ~np.isin(pairs(ratings), np.concatenate(logged) if logged else [])
 
 
 class Scorer:

@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from pytorch_lightning.callbacks import EarlyStopping
 
 import recbole_damf
 from recbole_damf import SettingsError, leaderboard, load_dataset
 from recbole_damf.experiments import contest
+from recbole_damf.experiments.entries import make_entries
 from recbole_damf.experiments.published import is_coat
 from recbole_damf.experiments.variants import binarised, split_anew
+from recbole_damf.methods.registry import METHODS
 from tests.helpers import rows_of
 
 QUICK = {"epochs": 5, "seeds": 1, "curves": False}
@@ -97,7 +100,7 @@ def test_metrics_that_no_model_can_change_are_left_out_and_untrained_users_are_c
     board = leaderboard(replace(thin, test=study.test[first_of_each_user]), models=["DAMF"], threshold=4, **QUICK)
     assert board.content["protocol"]["metrics"] == ["mse", "rmse", "mae", "mse_unseen"]
     assert "no user has more than one item to rank: NDCG@5, Recall@5, AUC" in str(board)
-    assert "2 of the test set's users" in str(board)
+    assert "The test set has 2 users" in str(board)
 
 
 def test_published_figures_follow_the_ratings_and_the_protocol_not_the_name(study, shared_data):
@@ -113,3 +116,61 @@ def test_published_figures_follow_the_ratings_and_the_protocol_not_the_name(stud
     assert quotes(topk=[3])["DAMF"] == (None, {"mse": 1.1371})
     assert quotes(protocol="binary")["MF"] == ("MF", {"pooled_auc": 0.703, "binary_ndcg@5": 0.605})
     assert quotes(protocol="binary", threshold=4) is None
+
+
+def test_default_boards_and_whose_settings_win(monkeypatch):
+    monkeypatch.setitem(METHODS, "Mine", type("Mine", (recbole_damf.MF,), {"name": "Mine"}))
+
+    def entries(shared, models=None, is_binary=True):
+        return {entry.name: entry for entry in make_entries(models, shared, True, True, is_binary)}
+
+    binary, graded = entries({}), entries({}, is_binary=False)
+    assert set(binary) == {*METHODS, "BayesMF (features)", "DAMF (features)"}
+    assert {"BayesMF", "BayesMF (features)", "Mine"} <= set(graded)
+    assert "TDR" not in graded
+    assert (binary["TDR"].settings.loss, binary["TDR"].settings.propensity) == ("logistic", "logistic")
+    assert graded["MF_IPS"].settings.loss == "squared"
+    assert set(entries({"loss": "squared", "features": False})) == set(METHODS) - {"CVIB"}
+    own = entries({"loss": "squared"}, [{"name": "Own", "config": "paper/coat-mf-ips-user.yaml"}])["Own"].settings
+    assert (own.loss, own.propensity) == ("squared", "user")
+
+
+def test_every_method_runs_on_the_binary_board(study):
+    board = leaderboard(study, protocol="binary", epochs=3, seeds=1)
+    assert {row["name"] for row in board.rows if row["kind"] == "method" and row["status"] == "ok"} == set(METHODS)
+
+
+def test_rows_with_and_without_features_are_what_train_gives(tiny):
+    # The last item has no rating, so the rows with features know one item more.
+    lines = [f"{item}\t{'abc'[item % 3]}" for item in range(41)]
+    (tiny / "tiny.item").write_text("\n".join(["item_id:token\tgenre:token", *lines, ""]))
+    board = leaderboard("tiny", models=["DAMF", "DAMF:features=true", "DAMF:backbone=LightGCN"], **QUICK)
+    assert "Uses features\n  DAMF (features)" in str(board)
+    cases = {"DAMF": {}, "DAMF (features)": {"features": True}, "DAMF (backbone=LightGCN)": {"backbone": "LightGCN"}}
+    for name, settings in cases.items():
+        alone = recbole_damf.train("DAMF", "tiny", epochs=5, metrics=["mse", "mse_unseen"], **settings)["test_result"]
+        assert alone["mse"] != alone["mse_unseen"]
+        assert {key: by_name(board)[name]["mean"][key] for key in alone} == pytest.approx(alone, abs=1e-4)
+
+
+def test_early_stopping_by_recboles_metric_is_what_train_does(tiny):
+    settings = {"valid_metric": "Recall@10", "stopping_step": 1, "eval_step": 2, "epochs": 12, "use_gpu": False}
+    board = leaderboard("tiny", models=["DAMF"], seeds=1, **settings)
+    alone = recbole_damf.train("DAMF", "tiny", **settings)["test_result"]
+    assert by_name(board)["DAMF"]["mean"]["mse"] == pytest.approx(alone["mse"], abs=1e-4)
+
+
+def test_each_fit_starts_from_fresh_callbacks(study):
+    def last_seed(**seeds):
+        lightning = {"callbacks": [EarlyStopping("valid_mse", patience=2)]}
+        board = leaderboard(study, models=["MF"], eval_step=1, epochs=12, curves=False, lightning=lightning, **seeds)
+        return [run["metrics"] for run in board.content["runs"] if run["name"] == "MF"][-1]
+
+    assert last_seed(seed=1, seeds=2, out="second") == last_seed(seed=2, seeds=1, out="alone")
+
+
+def test_a_split_by_time_is_not_shuffled(study):
+    log = table_of(study.training.train).assign(timestamp=lambda table: 1_600_000_000 + table.index)
+    recbole_damf.convert_table(log, "dated", split="time")
+    with pytest.raises(SettingsError, match="split by time"):
+        leaderboard("dated", splits=2)

@@ -64,10 +64,11 @@ def warnings(content: Content) -> list[str]:
 
     unknown = dataset["without_training"]
     if unknown["ratings"]:
-        where = "In the first split, " if protocol["splits"] > 1 else ""
+        counted = [_count(unknown[f"{side}s"], side) for side in ("user", "item") if unknown[f"{side}s"]]
+        where = " of the first split" if protocol["splits"] > 1 else ""
         notes.append(
-            f"{where}{unknown['users']:,} of the test set's users and {unknown['items']:,} of its items have no "
-            f"training rating. That touches {unknown['ratings']:,} of its {dataset['counts']['test']:,} ratings."
+            f"The test set{where} has {' and '.join(counted)} with no training rating, "
+            f"in {unknown['ratings']:,} of its {dataset['counts']['test']:,} ratings."
         )
 
     labels_by_reason: dict[str, list[str]] = {}
@@ -76,6 +77,10 @@ def warnings(content: Content) -> list[str]:
     for reason, labels in labels_by_reason.items():
         notes.append(f"Left out for this test set, because {reason}: {', '.join(labels)}.")
     return notes
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def protocol(content: Content) -> list[str]:
