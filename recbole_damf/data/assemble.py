@@ -6,13 +6,11 @@ import pandas as pd
 from recbole_damf.data.folder import check_target, write_dataset
 from recbole_damf.data.notes import Doubt, warn
 from recbole_damf.data.options import Output
+from recbole_damf.data.pairs import SIDES, in_canonical_order, pair_keys, take_rows
 from recbole_damf.data.raw_study import RawStudy
 from recbole_damf.data.splits import split_rows
 from recbole_damf.data.summary import Conversion, distributions
-from recbole_damf.data.tables.repeats import pair_keys
 from recbole_damf.errors import DataError
-
-_SIDES = ("user_id", "item_id")
 
 
 def write_study(study: RawStudy, name: str, output: Output) -> Conversion:
@@ -24,9 +22,9 @@ def write_study(study: RawStudy, name: str, output: Output) -> Conversion:
     log, uniform = sets["log"], sets.get("uniform sample")
     times = log["timestamp"].to_numpy() if "timestamp" in log else None
     log_rows, uniform_rows = split_rows(len(log), None if uniform is None else len(uniform), output, times)
-    parts = {part: log.iloc[rows] for part, rows in log_rows.items()}
+    parts = {part: take_rows(log, rows) for part, rows in log_rows.items()}
     if uniform is not None:
-        parts |= {part: uniform.iloc[rows] for part, rows in uniform_rows.items()}
+        parts |= {part: take_rows(uniform, rows) for part, rows in uniform_rows.items()}
     if output.split == "time":
         _describe_time_split(parts, [part for part in log_rows if part != "train"], study.notes)
     counts = {part: len(frame) for part, frame in parts.items()}
@@ -41,7 +39,7 @@ def write_study(study: RawStudy, name: str, output: Output) -> Conversion:
     }
     folder = check_target(output.out, name, output.overwrite)
     write_dataset(folder, name, parts, study.features, record)
-    users, items = (int(np.logical_or.reduce([_used(frame[side]) for frame in sets.values()]).sum()) for side in _SIDES)
+    users, items = (int(np.logical_or.reduce([_used(frame[side]) for frame in sets.values()]).sum()) for side in SIDES)
     return Conversion(
         folder,
         users,
@@ -90,14 +88,3 @@ def _check_ids_meet(log: pd.DataFrame, uniform: pd.DataFrame) -> None:
                 f"The log and the uniform sample have no {side} in common: one has ids such as {ours.iloc[0]!r}, "
                 f"and the other {theirs.iloc[0]!r}. Write the ids alike, and check the columns."
             )
-
-
-def in_canonical_order(sets: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """Shared id codes, and rows sorted by them, so that a split does not depend on the file's order."""
-    for side in _SIDES:
-        ids = {token for frame in sets.values() for token in frame[side].cat.categories.tolist()}
-        # Shorter ids first, which puts numbers in their order.
-        order = pd.Index(sorted(sorted(ids), key=len), dtype=object)
-        sets = {label: frame.assign(**{side: frame[side].cat.set_categories(order)}) for label, frame in sets.items()}
-    # No pair repeats, so any sort gives the same order.
-    return {label: frame.iloc[np.argsort(pair_keys(frame))] for label, frame in sets.items()}

@@ -1,7 +1,8 @@
 """Writes a frame as one of RecBole's atomic files."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -14,22 +15,26 @@ _NEEDS_QUOTES = re.compile(r'["\t\r\n]|^\s|\s$')
 # Within these sizes Arrow spells a number as NumPy does, and many times faster.
 _SMALLEST_PLAIN = 1e-3
 _LARGEST_PLAIN = {"float32": 1e6, "float64": 1e10}
+_LARGEST_WHOLE = {"float32": 1e6, "float64": 1e15}
 
 
 def write_atomic_file(path: Path, frame: pd.DataFrame, on_rows: Callable[[int], object]) -> None:
     """Floats become `float` fields, tuples `token_seq` and text `token`. `on_rows` hears of the progress."""
     kinds = {name: _kind(column) for name, column in frame.items()}
     spellers = [_speller(frame[name], kind) for name, kind in kinds.items()]
-    with path.open("wb") as file:
-        file.write("\t".join(f"{name}:{kind}" for name, kind in kinds.items()).encode())
-        for start in range(0, len(frame), _ROWS_PER_WRITE):
-            block = slice(start, start + _ROWS_PER_WRITE)
-            lines = pc.binary_join_element_wise(*(spell(block) for spell in spellers), "\t")
-            joined = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
+
+    def text_of(start: int) -> pa.Buffer:
+        block = slice(start, start + _ROWS_PER_WRITE)
+        lines = pc.binary_join_element_wise(*(spell(block) for spell in spellers), "\t")
+        return pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")[0].as_buffer()
+
+    starts = range(0, len(frame), _ROWS_PER_WRITE)
+    with path.open("wb") as file, ThreadPoolExecutor(pa.cpu_count()) as threads:
+        file.write("\t".join(f"{name}:{kind}" for name, kind in kinds.items()).encode() + b"\n")
+        for start, text in zip(starts, threads.map(text_of, starts), strict=True):
+            file.write(text)
             file.write(b"\n")
-            file.write(joined[0].as_buffer())
-            on_rows(len(lines))
-        file.write(b"\n")
+            on_rows(min(_ROWS_PER_WRITE, len(frame) - start))
 
 
 def _kind(column: pd.Series) -> str:
@@ -41,25 +46,26 @@ def _kind(column: pd.Series) -> str:
 def _speller(column: pd.Series, kind: str) -> Callable[[slice], pa.Array]:
     """A function that gives the text of a block of the column's rows."""
     if kind == "float":
-        return lambda block: _numbers(column.to_numpy()[block])
+        values = column.to_numpy()
+        return lambda block: _numbers(values[block])
     if isinstance(column.dtype, pd.CategoricalDtype):
         tokens, codes = _tokens(column.cat.categories.tolist()), column.cat.codes.to_numpy()
         return lambda block: tokens.take(codes[block])
-    cells = _tokens(map(" ".join, column) if kind == "token_seq" else column)
+    cells = _tokens([" ".join(cell) for cell in column] if kind == "token_seq" else column.tolist())
     return lambda block: cells[block]
 
 
-def _tokens(texts: Iterable[str]) -> pa.Array:
-    def quoted(text: str) -> str:
-        return text if text.isalnum() or not _NEEDS_QUOTES.search(text) else '"' + text.replace('"', '""') + '"'
-
-    return pa.array([quoted(text) for text in texts], pa.string())
+def _tokens(texts: list[str]) -> pa.Array:
+    everything = "".join(texts)
+    if '"' in everything or everything.split() != [everything]:
+        texts = ['"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text for text in texts]
+    return pa.array(texts, pa.string())
 
 
 def _numbers(values: np.ndarray) -> pa.Array:
     """The shortest text that reads back as the same number. A missing one is left blank."""
-    sizes = np.abs(values)
-    if (sizes < 1e15).all() and (values == np.rint(values)).all():
+    # Long whole numbers, such as timestamps, seldom repeat. Other numbers are spelled once each.
+    if values.min() > 100 and values.max() < _LARGEST_WHOLE[values.dtype.name] and (values == np.rint(values)).all():
         return pa.array(values.astype(np.int64)).cast(pa.string())
     coded = pa.array(values).dictionary_encode()
     distinct = coded.dictionary.to_numpy()

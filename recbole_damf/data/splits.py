@@ -54,5 +54,7 @@ def _cut(what: str, order: np.ndarray, rest: str, shares: dict[str, float]) -> S
         raise DataError(
             f"The {what} has {count} ratings, too few to split into {', '.join([rest, *shares])}. Supply more ratings."
         )
-    pieces = dict(zip([*shares, rest], np.split(order, np.cumsum(sizes)), strict=True))
-    return {name: np.sort(pieces[name]) for name in (rest, *shares)}
+    is_left = np.ones(count, bool)
+    is_left[order[: sum(sizes)]] = False
+    pieces = np.split(order[: sum(sizes)], np.cumsum(sizes)[:-1])
+    return {rest: np.flatnonzero(is_left)} | {name: np.sort(rows) for name, rows in zip(shares, pieces, strict=True)}

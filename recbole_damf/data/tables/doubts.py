@@ -17,6 +17,7 @@ from recbole_damf.data.tables.scale_doubts import doubt_about_scale
 # Below this many rows, counting proves nothing.
 _FEWEST_ROWS = 20
 _IDS_LOOKED_AT = 200
+_ROWS_LOOKED_AT = 100_000
 # The forms that only ids of one side have: Amazon's, ISBNs, IMDb's, and ids that say what they are.
 _ID_FORMS = {
     "user": re.compile(r"A[0-9A-Z]{11,29}|(?i:(u|ur|usr|user|cust|customer)[-_ ]?\d+)"),
@@ -48,7 +49,8 @@ def about(frame: pd.DataFrame, layout: Layout | MatrixLayout, reading: Reading, 
 
 
 def _lookalike_ids(role: str, ids: list[str]) -> Iterator[str]:
-    untidy = {text: tidy for text in ids if not (text.isascii() and text.isalnum()) and (tidy := _tidy(text)) != text}
+    unusual = [text for text in ids if " " in text or not (text.isascii() and text.isprintable())]
+    untidy = {text: tidy for text in unusual if (tidy := _tidy(text)) != text}
     if not untidy:
         return
     first_spelling = {text: text for text in ids if text not in untidy}
@@ -69,7 +71,11 @@ def _about_the_rating(frame: pd.DataFrame, layout: Layout) -> Iterator[str]:
     table, column = layout.table, layout.columns["rating"]
     ratings = frame["rating"].to_numpy()
     for role in reversed(PARTIES):
-        if looks.is_fixed_by(frame[f"{role}_id"].cat.codes.to_numpy(), ratings):
+        keys = frame[f"{role}_id"].array.codes
+        # The first rows clear most logs. A log that is sorted by its ratings needs them all.
+        if looks.varies_within(keys[:_ROWS_LOOKED_AT], ratings[:_ROWS_LOOKED_AT]):
+            continue
+        if looks.is_fixed_by(keys, ratings):
             yield (
                 f"the rating, {table.label(column)}, never varies for one {role}, so it looks like the {role}'s "
                 "average and not one person's opinion. Check --rating-column."

@@ -6,6 +6,7 @@ Whatever Arrow might read otherwise than `cells.gather` does is left to that fun
 import codecs
 import itertools
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyarrow as pa
@@ -33,18 +34,19 @@ def gather_fast(file: Delimited, first_row: Row, layout: Layout) -> Cells | None
     content = _as_utf8(file)
     if content is None:
         return None
-    separator, has_quotes = file.separator.encode(), b'"' in content
+    separator, has_quotes = file.separator.encode(), content.find(b'"', _start_of_line(content, first_number)) >= 0
     if separator == b"::" and not has_quotes and _UNIT_SEPARATOR not in content:
         content, separator = content.replace(separator, _UNIT_SEPARATOR), _UNIT_SEPARATOR
-    body = _from_line(content, first_number)
+    body = pa.py_buffer(content)[_start_of_line(content, first_number) : _end_of_last_row(content)]
     if len(separator) != 1 or not _is_tidy(body, separator, has_quotes):
         return None
     table = _read(body, separator.decode(), width, {*layout.columns.values(), layout.time} - {None})
     if table is None:
         return None
+    with ThreadPoolExecutor(pa.cpu_count()) as threads:
+        coded = list(threads.map(_coded, [table[str(index)] for index in layout.columns.values()]))
     columns = {}
-    for role, index in layout.columns.items():
-        column = _coded(table[str(index)])
+    for role, column in zip(layout.columns, coded, strict=True):
         trimmed = [text.strip() for text in column.texts]
         if trimmed != column.texts:
             if has_quotes:
@@ -79,12 +81,13 @@ def _as_utf8(file: Delimited) -> bytes | None:
     return None if b"\0" in content or b"\x1a" in content else content
 
 
-def _from_line(content: bytes, number: int) -> pa.Buffer:
-    """The content from a line on, without the line ends that close it."""
-    start = max((end.end() for end in itertools.islice(_LINE_END.finditer(content), number - 1)), default=0)
+def _start_of_line(content: bytes, number: int) -> int:
+    return max((end.end() for end in itertools.islice(_LINE_END.finditer(content), number - 1)), default=0)
+
+
+def _end_of_last_row(content: bytes) -> int:
     tail = content[-100:]
-    end = len(content) - len(tail) + len(tail.rstrip(b"\r\n"))
-    return pa.py_buffer(content)[start:end]
+    return len(content) - len(tail) + len(tail.rstrip(b"\r\n"))
 
 
 def _is_tidy(body: pa.Buffer, separator: bytes, has_quotes: bool) -> bool:

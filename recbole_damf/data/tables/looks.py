@@ -107,17 +107,24 @@ def like_free_text(cells: Sequence[str]) -> bool:
     return float(np.mean([len(cell.split()) for cell in filled])) >= 8
 
 
-def is_fixed_by(keys: np.ndarray, values: np.ndarray) -> bool:
-    """Whether rows with the same key have the same value, beyond what chance explains.
-
-    `keys` are codes from 0. An item's average is fixed by the item; its ratings are not.
-    """
+def _repeats_and_changes(keys: np.ndarray, values: np.ndarray) -> tuple[int, int]:
+    """How many rows repeat a key, and how many of those bring another value. `keys` are codes from 0."""
     one_of_key = np.empty(int(keys.max(initial=0)) + 1, values.dtype)
     one_of_key[keys] = values
-    repeats = len(keys) - np.count_nonzero(np.bincount(keys))
-    differing = np.count_nonzero(one_of_key[keys] != values)
-    if repeats < 5 or differing > 0.02 * repeats:
+    return len(keys) - int(np.count_nonzero(np.bincount(keys))), int(np.count_nonzero(one_of_key[keys] != values))
+
+
+def varies_within(keys: np.ndarray, values: np.ndarray) -> bool:
+    """Whether rows with the same key differ in value more often than a few slips explain."""
+    repeats, changes = _repeats_and_changes(keys, values)
+    return changes > 0.02 * repeats
+
+
+def is_fixed_by(keys: np.ndarray, values: np.ndarray) -> bool:
+    """Whether rows with the same key have the same value, beyond chance, as with an item and its average."""
+    repeats, changes = _repeats_and_changes(keys, values)
+    if varies_within(keys, values):
         return False
     shares = np.unique(values, return_counts=True)[1] / len(values)
-    expected_to_differ = repeats * (1 - (shares**2).sum())
-    return bool(expected_to_differ >= max(4, 10 * differing))
+    changes_by_chance = repeats * (1 - (shares**2).sum())
+    return bool(changes_by_chance >= max(4, 10 * changes))

@@ -3,14 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from recbole_damf.data.pairs import pair_keys
 from recbole_damf.data.tables.values import Rows
 from recbole_damf.errors import DataError
-
-
-def pair_keys(frame: pd.DataFrame) -> np.ndarray:
-    """One number for each pair of a user and an item."""
-    users, items = frame["user_id"].cat, frame["item_id"].cat
-    return users.codes.to_numpy(np.int64) * len(items.categories) + items.codes.to_numpy()
 
 
 def merge_repeats(rows: Rows, keep: str, notes: list[str]) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """Signs that a column of numbers is not a scale of ratings, or that one of its values is a code."""
 
 import numpy as np
-import pandas as pd
 
 from recbole_damf.data.options import Reading
 from recbole_damf.data.tables import looks
@@ -14,8 +13,7 @@ def doubt_about_scale(ratings: np.ndarray, reading: Reading) -> str | None:
     """The gravest doubt, with its remedy."""
     if len(ratings) < _FEWEST_RATINGS:
         return None
-    tally = pd.Series(ratings).value_counts(sort=False).sort_index()
-    levels, counts = tally.index.to_numpy(), tally.to_numpy()
+    levels, counts = np.unique(ratings, return_counts=True)
     if len(levels) == 1:
         return (
             f"every rating is {levels[0]:g}. These look like clicks, and models of ratings learn nothing from them. "

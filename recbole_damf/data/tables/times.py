@@ -48,7 +48,8 @@ def _from_numbers(values: np.ndarray) -> np.ndarray:
         places, days = pd.factorize(values, use_na_sentinel=False)
         dates = pd.to_datetime([f"{day:.0f}" for day in days], format="%Y%m%d", errors="coerce", utc=True)
         return _seconds(dates)[places]
-    return values / (looks.units_per_second(some) or 1)
+    values /= looks.units_per_second(some) or 1
+    return values
 
 
 def _from_dates(texts: list[str]) -> np.ndarray:

@@ -68,12 +68,12 @@ def to_rows(grid: Grid, cells: Cells, reading: Reading, notes: list[str], number
     columns = {}
     for role, (codes, texts) in cells.columns.items():
         if role not in ("user", "item"):
-            columns[role] = values[role][codes]
+            columns[role] = values[role].take(codes)
             continue
         if numbered:
             merged, distinct = pd.factorize(values[role])
             codes, texts = merged[codes], [str(int(value)) for value in distinct]
-        columns[f"{role}_id"] = pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object))
+        columns[f"{role}_id"] = pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object), validate=False)
     if (times := _times(grid, cells, notes)) is not None:
         columns["timestamp"] = times
     return Rows(grid, pd.DataFrame(columns, copy=False), cells.numbers)
