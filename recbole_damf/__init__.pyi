@@ -5,7 +5,10 @@ from .core.annotations import Search as Search
 from .core.batches import Batch as Batch
 from .core.method import Method as Method
 from .core.settings import Settings as Settings
+from .data.convert import convert_cm100k as convert_cm100k
 from .data.convert import convert_coat as convert_coat
+from .data.convert import convert_kuairand as convert_kuairand
+from .data.convert import convert_kuairec as convert_kuairec
 from .data.convert import convert_table as convert_table
 from .data.convert import convert_yahoo_r3 as convert_yahoo_r3
 from .data.ratings import Ratings as Ratings

@@ -50,7 +50,8 @@ def test_the_public_names():
     released = """
         AllRank Batch CausE DAMF DamfError DataError GradedNDCG GradedRecall MAE MF MFDR MFIPS MSE Method RMSE Ratings
         Recommender Search Settings SettingsError Study TrainingData TrainingError __version__ choose_beta config_path
-        convert_coat convert_table convert_yahoo_r3 diagnose leaderboard load_dataset load_model register simulate
+        convert_cm100k convert_coat convert_kuairand convert_kuairec
+        convert_table convert_yahoo_r3 diagnose leaderboard load_dataset load_model register simulate
         survey train tune
     """
     assert sorted(recbole_damf.__all__) == released.split()

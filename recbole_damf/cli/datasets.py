@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from recbole_damf.cli.flags import flag, flags_of, given
-from recbole_damf.data.options import Output, Reading, SideKeys, Simulation
+from recbole_damf.data.options import KuaiRand, KuaiRec, Output, Reading, SideKeys, Simulation
 
 _FIXED_LAYOUT = ("duplicates", "encoding")
 # These are for a log that has times, and for one with no uniform sample.
@@ -14,7 +14,7 @@ _LOG_ONLY = ("split", "test_share")
 
 @click.group()
 def convert() -> None:
-    """Turn your own table, Coat or Yahoo! R3 into a dataset."""
+    """Turn your own table, or a published study, into a dataset."""
 
 
 @convert.command()
@@ -56,6 +56,42 @@ def yahoo_r3(source: str, **options: Any) -> None:
     from recbole_damf.data.convert import convert_yahoo_r3
 
     _report(convert_yahoo_r3(source, **given(options)))
+
+
+@convert.command()
+@click.argument("source")
+@flag("name", help="Name of the dataset.  [default: cm100k]")
+@flags_of(Output, without=_LOG_ONLY)
+@flags_of(Reading, _FIXED_LAYOUT)
+def cm100k(source: str, **options: Any) -> None:
+    """Convert your own copy of CM100k from its data.txt, folder or archive SOURCE."""
+    from recbole_damf.data.convert import convert_cm100k
+
+    _report(convert_cm100k(source, **given(options)))
+
+
+@convert.command()
+@click.argument("source")
+@flag("name", help="Name of the dataset.  [default: kuairec]")
+@flags_of(Output, without=["test_share"])
+@flags_of(KuaiRec)
+def kuairec(source: str, **options: Any) -> None:
+    """Convert your own copy of KuaiRec from the folder or archive SOURCE."""
+    from recbole_damf.data.convert import convert_kuairec
+
+    _report(convert_kuairec(source, **given(options)))
+
+
+@convert.command()
+@click.argument("source")
+@flag("name", help="Name of the dataset.  [default: kuairand]")
+@flags_of(Output, without=["test_share"])
+@flags_of(KuaiRand)
+def kuairand(source: str, **options: Any) -> None:
+    """Convert your own copy of KuaiRand-Pure from the folder or archive SOURCE."""
+    from recbole_damf.data.convert import convert_kuairand
+
+    _report(convert_kuairand(source, **given(options)))
 
 
 @click.command()

@@ -6,9 +6,12 @@ from typing import Any, TypeVar
 
 from recbole_damf.data.assemble import write_study
 from recbole_damf.data.folder import check_target
-from recbole_damf.data.options import Output, Reading, SideKeys, Simulation
+from recbole_damf.data.options import KuaiRand, KuaiRec, Output, Reading, SideKeys, Simulation
 from recbole_damf.data.raw_study import RawStudy, frame_of
+from recbole_damf.data.studies.cm100k import read_cm100k
 from recbole_damf.data.studies.coat import CREDIT, read_coat
+from recbole_damf.data.studies.kuairand import read_kuairand
+from recbole_damf.data.studies.kuairec import read_kuairec
 from recbole_damf.data.studies.yahoo_r3 import read_yahoo_r3
 from recbole_damf.data.summary import Conversion
 from recbole_damf.data.tables.reader import TableInput, read_log
@@ -93,6 +96,45 @@ def convert_yahoo_r3(source: str | PathLike[str], name: str = "yahoo-r3", **opti
     reading = _take(Reading, options)
     output = _output(name, options)
     return write_study(read_yahoo_r3(Path(source), reading), name, output)
+
+
+def convert_cm100k(source: str | PathLike[str], name: str = "cm100k", **options: Any) -> Conversion:
+    """Convert your own copy of CM100k. A fifth of its pairs, drawn by `seed`, becomes the uniform sample.
+
+    Args:
+        source: Its `data.txt`, or a folder or archive that holds that file.
+        name: The dataset's name.
+        **options: The flags of `recbole-damf convert cm100k`, such as `out` and `seed`.
+    """
+    reading = _take(Reading, options)
+    output = _output(name, options)
+    return write_study(read_cm100k(Path(source), reading, output.seed), name, output)
+
+
+def convert_kuairec(source: str | PathLike[str], name: str = "kuairec", **options: Any) -> Conversion:
+    """Convert your own copy of KuaiRec, with the watch ratio as the rating.
+
+    Args:
+        source: `KuaiRec.zip`, or its folder.
+        name: The dataset's name.
+        **options: The flags of `recbole-damf convert kuairec`, such as `out` and `cap`.
+    """
+    choices = _take(KuaiRec, options)
+    output = _output(name, options)
+    return write_study(read_kuairec(Path(source), choices), name, output)
+
+
+def convert_kuairand(source: str | PathLike[str], name: str = "kuairand", **options: Any) -> Conversion:
+    """Convert your own copy of KuaiRand-Pure, with a 0/1 label as the rating.
+
+    Args:
+        source: `KuaiRand-Pure.tar.gz`, or its folder.
+        name: The dataset's name.
+        **options: The flags of `recbole-damf convert kuairand`, such as `out` and `label`.
+    """
+    choices = _take(KuaiRand, options)
+    output = _output(name, options)
+    return write_study(read_kuairand(Path(source), choices), name, output)
 
 
 def write_simulation(simulation: Simulation, name: str, output: Output) -> Conversion:

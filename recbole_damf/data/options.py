@@ -34,6 +34,24 @@ class SideKeys(Validated):
     users_key: str | int | None = Field(None, description="Name or number of the id column of --users.")
 
 
+class KuaiRec(Validated):
+    """How KuaiRec's views become ratings."""
+
+    cap: float = Field(5, gt=0, description="Greatest watch ratio; a video left to loop can reach hundreds.")
+    duplicates: Literal["first", "last", "mean"] = Field("mean", description="What to keep of repeated views.")
+
+
+class KuaiRand(Validated):
+    """How KuaiRand's views become labels."""
+
+    label: Literal["is_click", "is_like", "is_follow", "is_comment", "is_forward", "is_hate", "long_view"] = Field(
+        "is_click", description="The column that serves as the rating."
+    )
+    duplicates: Literal["first", "last", "mean"] = Field(
+        "first", description="What to keep of repeated views. The mean is no longer a 0/1 label."
+    )
+
+
 class Output(Validated):
     """Where a dataset goes, and how it is split."""
 

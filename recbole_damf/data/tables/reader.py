@@ -28,6 +28,7 @@ __all__ = [
     "read_candidates",
     "read_log",
     "read_numbered_ratings",
+    "read_numbered_rows",
     "read_pairs",
     "read_ratings",
     "read_survey",
@@ -66,9 +67,14 @@ def read_ratings(
 
 def read_numbered_ratings(table: TableInput, reading: Reading, notes: list[str]) -> pd.DataFrame:
     """For studies whose ids are whole numbers, where `12.0` in one file must meet `12` in the other."""
+    return _finish(read_numbered_rows(table, reading, notes), reading, notes)
+
+
+def read_numbered_rows(table: TableInput, reading: Reading, notes: list[str]) -> Rows:
+    """As `read_numbered_ratings`, with repeated pairs left in."""
     roles = _RATINGS if reading.time_column is None else (*_RATINGS, "time")
     found = scan(table, reading, roles, notes, {})
-    return _finish(to_rows(found.grid, found.cells, reading, notes, numbered=True), reading, notes)
+    return to_rows(found.grid, found.cells, reading, notes, numbered=True)
 
 
 def read_survey(

@@ -4,6 +4,7 @@ import gzip
 import io
 import lzma
 import os
+import shutil
 import tarfile
 import zipfile
 import zlib
@@ -115,7 +116,7 @@ def members(source: Source, wanted: Callable[[str], bool]) -> list[Source]:
     if is_zip(source):
         names = list(filter(keep, _zip_names(source)))
         with _unpacking(source) as file, zipfile.ZipFile(file) as archive:
-            return [in_memory(f"{source.name}/{name}", archive.read(name)) for name in names]
+            return [in_memory(f"{source.name}/{name}", _unzipped(archive, name)) for name in names]
     found, unpacked, packed = [], 0, source.size()
     with _unpacking(source) as file, tarfile.open(fileobj=file) as tar:
         for count, member in enumerate(tar):
@@ -132,9 +133,21 @@ def members(source: Source, wanted: Callable[[str], bool]) -> list[Source]:
     return found
 
 
+def _unzipped(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Piece by piece, since `archive.read` needs twice the file's size in memory."""
+    content = io.BytesIO()
+    with archive.open(name) as member:
+        shutil.copyfileobj(member, content, 2**22)
+    return content.getvalue()
+
+
+def is_archive(source: Source) -> bool:
+    return is_zip(source) or source.name.lower().endswith(_ARCHIVE_ENDINGS)
+
+
 def only_member(source: Source) -> Source:
     """The one file that a zip, tar or gzip file holds. Anything else is returned as it is."""
-    if is_zip(source) or source.name.lower().endswith(_ARCHIVE_ENDINGS):
+    if is_archive(source):
         inside = members(source, lambda name: not name.startswith(("readme", "licen")))
         if len(inside) != 1:
             raise DataError(

@@ -30,18 +30,18 @@ def read_times(cells: pa.Array | pa.ChunkedArray) -> np.ndarray:
             values = cells.cast(kind)
             if pa.types.is_timestamp(kind):
                 return values.cast(pa.int64()).to_numpy() / 1e6
-            return _from_numbers(values.to_numpy().astype(float))
+            return in_seconds(values.to_numpy())
     distinct = pc.unique(cells)
     texts = [text.strip() for text in distinct.to_pylist()]
     places = pc.index_in(cells, distinct).to_numpy()
     if looks.mostly(texts[:_VALUES_FOR_UNITS], is_number):
-        return _from_numbers(read_numbers(texts, largest=np.inf)[0][places])
+        return in_seconds(read_numbers(texts, largest=np.inf)[0][places])
     return _from_dates(texts)[places]
 
 
-def _from_numbers(values: np.ndarray) -> np.ndarray:
+def in_seconds(values: np.ndarray) -> np.ndarray:
     """Numbers that are no known kind of time, such as day counts, still give an order, and stay as they are."""
-    values[np.isinf(values)] = np.nan
+    values = np.where(np.isinf(values), np.nan, values)
     some = values[:: max(1, len(values) // _VALUES_FOR_UNITS)]
     some = some[~np.isnan(some)]
     if looks.like_day_numbers(some):
