@@ -27,10 +27,10 @@ def our_method(name: Any) -> Any:
 
 def method_of(model: Any) -> Any:
     """The method behind one of our models or model classes. None for any other."""
-    from recbole_damf.core.method import Method
+    from recbole_damf.core.module import RatingModule
 
     method = getattr(model, "method", None)
-    return method if isinstance(method, type) and issubclass(method, Method) else None
+    return method if isinstance(method, type) and issubclass(method, RatingModule) else None
 
 
 def is_for_ours(config: Any) -> bool:
