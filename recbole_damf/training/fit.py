@@ -7,6 +7,7 @@ from recbole_damf.core.method import Method
 from recbole_damf.core.networks import Network
 from recbole_damf.core.settings import Settings
 from recbole_damf.data.ratings import TrainingData
+from recbole_damf.training.busy_machine import sharing_cores
 from recbole_damf.training.checkpoints import read_checkpoint
 from recbole_damf.training.fitting import Fitted, Run, fit_module
 from recbole_damf.training.launcher import keeping_ranks
@@ -16,6 +17,7 @@ logger = logging.getLogger(__name__)
 
 
 @keeping_ranks()
+@sharing_cores()
 def fit(
     method: type[Method], data: TrainingData, settings: Settings, run: Run, network: Network | None = None
 ) -> Fitted:

@@ -18,6 +18,7 @@ from recbole_damf.core.settings import Settings
 from recbole_damf.errors import SettingsError
 from recbole_damf.metrics.catalogue import is_ours
 from recbole_damf.serving.predictor import Predictor
+from recbole_damf.training.busy_machine import sharing_cores
 from recbole_damf.training.callbacks import LossReport, Progress, Selection, weights_of
 from recbole_damf.training.checkpoints import Checkpointer, StopRequestedError
 from recbole_damf.training.collectives import failing_together, require_same_job
@@ -94,6 +95,7 @@ def _with_fresh_callbacks(run: Run) -> Run:
     return replace(run, lightning={**run.lightning, "callbacks": callbacks})
 
 
+@sharing_cores()
 def _fit_here(module: Method, run: Run) -> Fitted:
     selection, checkpointer = Selection(run), Checkpointer(run.checkpoint, run.checkpoint_seconds)
     ours = [selection, checkpointer, *([Progress()] if run.show_progress else [])]
