@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -26,9 +26,11 @@ logger = logging.getLogger(__name__)
 class RatingDataset(RatingFiles):
     """A whole dataset, or one part of it. A `copy` with other rows stays the same part."""
 
-    # `build` sets both: which part this is, and all the parts by name.
+    # `build` sets these: which part this is, and all the parts by name.
     part: str | None = None
     parts: Mapping[str, "RatingDataset"] = MappingProxyType({})
+    # The parts of the log as they were split, whatever a script does to them later.
+    log_as_split: Sequence["RatingDataset"] = ()
 
     @classmethod
     def of_study(cls, config: Any, study: Study) -> Self:
@@ -78,6 +80,9 @@ class RatingDataset(RatingFiles):
         self.parts = parts
         for name, part in parts.items():
             part.part, part.parts = name, parts
+        log_as_split = [part.detached() for part in self.log_parts()]
+        for part in parts.values():
+            part.log_as_split = log_as_split
 
     def detached(self) -> Self:
         """A copy whose rows can be reordered without reordering these."""
@@ -114,7 +119,7 @@ class RatingDataset(RatingFiles):
     def training_data(self, valid: Ratings | None = None) -> TrainingData:
         """These rows as the training ratings, with the dataset's MCAR sample and features."""
         train = self.ratings
-        log_size = max(sum(map(len, self.log_parts())), len(train), 1)
+        log_size = max(sum(map(len, self.log_as_split)), len(train), 1)
         return TrainingData(
             self.user_num - 1,
             self.item_num - 1,

@@ -113,7 +113,7 @@ def rows_surely_trained_on(model: RatingModel, dataset: RatingDataset) -> int:
     """
     if dataset.part not in (VALID, TEST) or dataset.is_uniform:
         return 0
-    held_out, log = dataset.ratings, [part.ratings for part in dataset.log_parts()]
+    held_out, log = dataset.ratings, [part.ratings for part in dataset.log_as_split]
     found = []
     for side, counts in zip(("users", "items"), _training_counts(model), strict=True):
         here = np.bincount(getattr(held_out, side), minlength=len(counts))

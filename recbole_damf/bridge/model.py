@@ -10,7 +10,7 @@ from recbole_damf.bridge.config.rules import settings_of
 from recbole_damf.bridge.dataset import RatingDataset
 from recbole_damf.bridge.embeddings import embedding_of
 from recbole_damf.bridge.layout import TRAIN
-from recbole_damf.core.method import Method
+from recbole_damf.core.module import RatingModule
 from recbole_damf.data.ratings import fingerprint_of
 from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.serving.predictor import Predictor
@@ -27,7 +27,7 @@ class RatingModel(GeneralRecommender):
     """RecBole numbers ids from 1. Its padding id 0 becomes the predictor's unknown id, -1."""
 
     input_type = InputType.POINTWISE
-    method: ClassVar[type[Method]]
+    method: ClassVar[type[RatingModule]]
 
     def __init__(self, config: Any, dataset: Any) -> None:
         super().__init__(config, dataset)
@@ -99,7 +99,7 @@ def catalogue_scores(predictor: Predictor, users: Tensor) -> Tensor:
 
 
 @functools.cache
-def model_class(method: type[Method]) -> type[RatingModel]:
+def model_class(method: type[RatingModule]) -> type[RatingModel]:
     # Under this module name, pickle finds the class again through our import hook.
     home = f"recbole.model.general_recommender.{method.name.lower()}"
     return type(method.name, (RatingModel,), {"method": method, "__module__": home, "__doc__": method.__doc__})

@@ -15,7 +15,7 @@ from recbole_damf.bridge.evaluation import Evaluation
 from recbole_damf.bridge.runs import run_for
 from recbole_damf.bridge.side_tables import READING_KEYS, has_usable_field
 from recbole_damf.bridge.stock import quiet_stock_models
-from recbole_damf.core.settings import Settings
+from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.data.folder import read_record
 from recbole_damf.data.ratings import Study
 from recbole_damf.errors import DamfError, DataError, SettingsError
@@ -134,7 +134,7 @@ def _about_our_model(trainer: Any, test: RatingDataset) -> dict[str, Any]:
     }
 
 
-def _is_debiased(model: str, settings: Settings) -> bool:
+def _is_debiased(model: str, settings: CommonSettings) -> bool:
     """Whether the model aims at the ratings of random pairs, and not at those of the log."""
     corrects = model != "MF" and getattr(settings, "beta", None) != 0
     return corrects or settings.calibrate or settings.uses_outside_knowledge

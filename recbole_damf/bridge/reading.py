@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recbole_damf.bridge.config.checks import check_conflicts
 from recbole_damf.bridge.layout import Layout, files_signature, find_layout
 from recbole_damf.bridge.side_tables import SIDES, SideTable, choose_features, read_side_table, wanted_fields
 from recbole_damf.data.atomic_reader import AtomicFile
@@ -42,6 +43,7 @@ class RatingFiles(Dataset):
         return self._signature == _signature_of(config)
 
     def _load_data(self, name: str, path: str) -> None:
+        check_conflicts(self.config.final_config_dict, self.config["model"])
         folder = Path(path)
         recover_folder(folder)
         if not folder.is_dir():

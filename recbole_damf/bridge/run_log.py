@@ -4,7 +4,7 @@ import logging
 from functools import cached_property
 from typing import Any
 
-from recbole_damf.core.settings import Settings
+from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.training.ranks import is_main
 
 from recbole.utils import dict2str, get_tensorboard
@@ -34,7 +34,7 @@ class RunLog:
         # The tag is misspelt as RecBole's is, so that both kinds of model share a chart.
         self._plot("Vaild_score", score, epoch)
 
-    def finish(self, settings: Settings, score: float | None, result: dict[str, float] | None) -> None:
+    def finish(self, settings: CommonSettings, score: float | None, result: dict[str, float] | None) -> None:
         if result:
             self._say("valid result: \n%s", dict2str(result))
         if not (self.uses_tensorboard and is_main()):

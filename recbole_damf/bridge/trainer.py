@@ -13,6 +13,7 @@ from typing import Any
 from torch import Tensor
 
 from recbole_damf.bridge import saved_weights
+from recbole_damf.bridge.config.checks import check_conflicts
 from recbole_damf.bridge.config.rules import settings_of
 from recbole_damf.bridge.config.saved import describe_config
 from recbole_damf.bridge.dataset import RatingDataset
@@ -21,7 +22,7 @@ from recbole_damf.bridge.loader import dataset_of
 from recbole_damf.bridge.model import RatingModel
 from recbole_damf.bridge.runs import run_of
 from recbole_damf.bridge.stock_attributes import SETTINGS, StockAttributes
-from recbole_damf.core.settings import Settings
+from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.data.ratings import fingerprint_of
 from recbole_damf.data.safe_write import ensure_folder
 from recbole_damf.errors import DataError
@@ -137,7 +138,8 @@ class LightningTrainer(StockAttributes):
             raise DataError("These rows number their users or items otherwise than the model. Use its own dataset.")
         return dataset
 
-    def _settings(self, validates: bool) -> Settings:
+    def _settings(self, validates: bool) -> CommonSettings:
+        check_conflicts(self.config.final_config_dict, self.config["model"])
         settings = settings_of(self.config, self.model.method)
         set_here = {name: value for name, value in vars(self).items() if name in SETTINGS}
         settings = settings.replace(**set_here)
@@ -147,7 +149,12 @@ class LightningTrainer(StockAttributes):
         return settings
 
     def _plan(
-        self, settings: Settings, validation: Evaluation | None, saved: bool, show_progress: bool, callback_fn: Any
+        self,
+        settings: CommonSettings,
+        validation: Evaluation | None,
+        saved: bool,
+        show_progress: bool,
+        callback_fn: Any,
     ) -> Run:
         resume = self._checkpoint_to_resume()
         if self.saved_model_file == self._resumed_file:

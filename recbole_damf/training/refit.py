@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from recbole_damf.core.method import Method
+from recbole_damf.core.common_settings import CommonSettings
+from recbole_damf.core.module import RatingModule
 from recbole_damf.core.networks import Network
-from recbole_damf.core.settings import Settings
 from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.training.fit import fit
 from recbole_damf.training.fitting import Fitted, Run
@@ -17,10 +17,10 @@ logger = logging.getLogger(__name__)
 
 
 def refit(
-    method: type[Method],
+    method: type[RatingModule],
     data: TrainingData,
     held_out: Sequence[Ratings],
-    settings: Settings,
+    settings: CommonSettings,
     scored: Fitted,
     run: Run,
     start: Network | None = None,

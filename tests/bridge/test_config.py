@@ -3,12 +3,17 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 import recbole_damf
 from recbole_damf import SettingsError
+from recbole_damf.bridge.config.checks import REFUSED
 from recbole_damf.bridge.config.files import nest_dotted_keys, parse_value, read_configs
+from recbole_damf.bridge.config.keys import FOLLOWED
+from recbole_damf.methods.registry import METHODS
 from tests.helpers import ROOT
 
+import recbole
 from recbole.config import Config
 
 
@@ -41,8 +46,8 @@ def test_conflicting_settings_are_refused_by_name(settings, message):
 
 
 def test_settings_of_other_models_are_reported_and_ignored(caplog):
-    assert Config("MF", "tiny", config_dict={"beta": 0.1, "n_layers": 2})["epochs"] == 60
-    assert "MF has no use for: beta, n_layers" in caplog.text
+    assert Config("MF", "tiny", config_dict={"beta": 0.1, "node_dropout": 2})["epochs"] == 60
+    assert "MF has no use for: beta, node_dropout" in caplog.text
 
 
 @pytest.mark.parametrize(("metric", "bigger"), [("MSE", False), ("rmse", False), ("GradedNDCG@5", True)])
@@ -112,3 +117,58 @@ def test_every_paper_config_is_valid_and_found_from_any_folder():
         config = Config(config_file_list=[recbole_damf.config_path(f"paper/{file.name}")])
         assert file.name.startswith(f"{config['dataset']}-{config['model'].lower().replace('_', '-')}")
         assert config["epochs"] * config["steps_per_epoch"] == 2500
+
+
+def recboles_defaults():
+    """Every key of RecBole's YAML files: the general ones, those of datasets, and those of its models."""
+    folder = Path(recbole.__file__).parent / "properties"
+    files = [file for file in folder.rglob("*.yaml") if "url" not in file.stem]
+    general = read_configs([folder / "overall.yaml", folder / "dataset" / "sample.yaml"])
+    return read_configs(files) | general
+
+
+@pytest.mark.parametrize("model", ["DAMF", "BayesMF"])
+def test_every_key_of_recboles_is_followed_refused_or_reported(model, caplog):
+    refused = {*REFUSED, "train_neg_sample_args"}
+    followed = FOLLOWED | set(METHODS[model].Settings.model_fields)
+    others = recboles_defaults().keys() - followed - refused
+    assert {"worker", "shuffle", "save_dataset", "preload_weight", "kg_embedding_size", "reg_weights"} <= others
+    Config(model, "tiny", config_dict={key: ["x"] for key in others})
+    assert set(caplog.text.partition("has no use for: ")[2].partition(".\n")[0].split(", ")) == others
+
+
+@pytest.mark.parametrize("key", [*REFUSED, "train_neg_sample_args"])
+def test_each_refused_key_is_named(key):
+    with pytest.raises(SettingsError, match=key):
+        Config("MF", "tiny", config_dict={key: "x"})
+
+
+@pytest.mark.parametrize(
+    ("settings", "reported"),
+    [
+        ({"eval_args": {"mode": "uni100"}}, "eval_args.mode"),
+        ({"eval_args": {"grup_by": "user"}}, "eval_args.grup_by"),
+        ({"repeatable": True}, "repeatable"),
+        ({"valid_metric_bigger": True}, "valid_metric_bigger"),
+        ({"shuffle": False}, "shuffle"),
+        ({"eval_args": {"mode": "uni100"}, "repeatable": True, "metrics": ["Hit"], "save_dataset": False}, ""),
+    ],
+)
+def test_settings_that_have_no_effect_beside_the_others_are_reported(settings, reported, caplog):
+    Config("MF", "tiny", config_dict=settings)
+    assert caplog.text.partition("has no use for: ")[2].split()[:1] == ([f"{reported}."] if reported else [])
+
+
+def test_a_stock_valid_metric_brings_recboles_default_metrics():
+    config = Config("MF", "tiny", config_dict={"valid_metric": "MAP@20"})
+    assert config["metrics"][-6:] == ["recall", "mrr", "ndcg", "hit", "precision", "map"]
+    assert config["topk"] == [5, 10, 20]
+
+
+def test_each_ranks_model_goes_to_its_own_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    for name, value in {"TORCHELASTIC_RUN_ID": "x", "WORLD_SIZE": "2", "RANK": "1", "LOCAL_RANK": "1"}.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    assert Config("MF", "tiny")["device"] == torch.device("cuda", 1)
+    assert Config("MF", "tiny", config_dict={"lightning.devices": [2, 3]})["device"] == torch.device("cuda", 3)

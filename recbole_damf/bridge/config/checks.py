@@ -61,7 +61,7 @@ def check_single_process(values: Mapping[str, Any]) -> None:
 
 
 def check_conflicts(values: Mapping[str, Any], model: str) -> None:
-    check_single_process(values)
+    """Scripts also change a config after it is made, so this runs again when a dataset loads and a fit starts."""
     for key, (harmless, remedy) in REFUSED.items():
         if values.get(key) not in harmless:
             raise SettingsError(f"{model} cannot use {key}={values[key]!r}. {remedy}")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from recbole_damf.bridge.config.checks import REFUSED
-from recbole_damf.core.method import Method
+from recbole_damf.core.module import RatingModule
 from recbole_damf.errors import SettingsError, did_you_mean
 from recbole_damf.methods.registry import METHODS
 
@@ -51,7 +51,7 @@ def unknown_keys(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[
     return [key for key in given if key not in known]
 
 
-def check_keys(given: Mapping[str, Any], defaults: Mapping[str, Any], method: type[Method]) -> None:
+def check_keys(given: Mapping[str, Any], defaults: Mapping[str, Any], method: type[RatingModule]) -> None:
     """One YAML file often serves many models, so only a near miss is an error."""
     for key in unknown_keys(given, defaults):
         cutoff = 0.75 if len(str(key)) < 6 else 0.82

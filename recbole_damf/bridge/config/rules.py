@@ -7,11 +7,11 @@ from typing import Any
 import torch
 
 from recbole_damf.bridge.config import metrics
-from recbole_damf.bridge.config.checks import check_conflicts
+from recbole_damf.bridge.config.checks import check_conflicts, check_single_process
 from recbole_damf.bridge.config.files import nest_dotted_keys
 from recbole_damf.bridge.config.keys import check_keys, report_unused
-from recbole_damf.core.method import Method
-from recbole_damf.core.settings import Settings
+from recbole_damf.core.common_settings import CommonSettings
+from recbole_damf.core.module import RatingModule
 from recbole_damf.errors import SettingsError
 from recbole_damf.metrics.catalogue import DEFAULT_METRICS, DEFAULT_TOPK
 from recbole_damf.training.fitting import CHECKPOINT_SECONDS
@@ -26,7 +26,7 @@ _EVAL_ARGS = ("split", "order", "group_by", "mode")
 _NO_SAVED_DATASET = {"save_dataset": False, "dataset_save_path": "(not used)"}
 
 
-def lay_defaults(config: Any, method: type[Method]) -> None:
+def lay_defaults(config: Any, method: type[RatingModule]) -> None:
     """RecBole reads model defaults only from its own folder, and its general ones suit implicit feedback."""
     given = config.external_config_dict = nest_dotted_keys(config.external_config_dict)
     defaults = config.internal_config_dict
@@ -45,6 +45,7 @@ def lay_defaults(config: Any, method: type[Method]) -> None:
 def settle(config: Any, stock_step: Callable[[], None]) -> None:
     """Check the settings, and derive those that follow from others."""
     values = config.final_config_dict
+    check_single_process(values)
     check_conflicts(values, config.model)
     check_lightning_keys(values["lightning"] or {})
     values |= settings_of(config).model_dump() | _NO_SAVED_DATASET | {"train_neg_sample_args": None}
@@ -105,7 +106,7 @@ def _report_idle_settings(config: Any, ranks_catalogue: bool) -> None:
         report_unused(config.model, sides, "The fields are loaded, and the model uses them with features: true.")
 
 
-def settings_of(config: Any, method: type[Method] | None = None) -> Settings:
+def settings_of(config: Any, method: type[RatingModule] | None = None) -> CommonSettings:
     """The typed settings, as the config holds them now."""
     settings = (method or config.model_class.method).Settings
     values = {name: config[name] for name in settings.model_fields if name in config}

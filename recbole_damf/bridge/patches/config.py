@@ -13,6 +13,7 @@ def teach_config(module: Any) -> None:
     _around(config, "_load_internal_config_dict", _load_defaults)
     _around(config, "_set_default_parameters", _settle)
     _around(config, "_init_device", _choose_device)
+    _around(config, "__setitem__", _note_change)
 
 
 def _around(owner: type, name: str, ours: Callable[..., Any]) -> None:
@@ -27,11 +28,11 @@ def _around(owner: type, name: str, ours: Callable[..., Any]) -> None:
 
 def _name_model(config: Any, stock: Callable[..., Any], model: Any, dataset: Any) -> Any:
     from recbole_damf.bridge.config.checks import check_name_exists, check_name_is_free
-    from recbole_damf.core.method import Method
+    from recbole_damf.core.module import RatingModule
     from recbole_damf.methods.registry import METHODS, register
 
     named = config.external_config_dict.get("model") if model is None else model
-    if isinstance(named, type) and issubclass(named, Method):
+    if isinstance(named, type) and issubclass(named, RatingModule):
         named = (named if named in METHODS.values() else register(named)).name
     if method_of(named):
         SUBCLASSES[named.__name__.lower()] = named
@@ -71,6 +72,13 @@ def _choose_device(config: Any, stock: Callable[[], None]) -> None:
     from recbole_damf.bridge.config.rules import choose_device
 
     choose_device(config)
+
+
+def _note_change(config: Any, stock: Callable[..., None], key: str, value: Any) -> None:
+    stock(key, value)
+    if is_for_ours(config):
+        # A model file records the settings that the user gave, so that its split can be made again.
+        config.external_config_dict[key] = value
 
 
 def refuse_nproc_early(package: Any) -> None:
