@@ -47,5 +47,6 @@ from .metrics.evaluators import GradedRecall as GradedRecall
 from .serving.backbones import register_backbone as register_backbone
 from .serving.recommender import Recommender as Recommender
 from .serving.recommender import load_model as load_model
+from .serving.survey_calibration import calibrate as calibrate
 from .training.strength import choose_beta as choose_beta
 from .version import __version__ as __version__

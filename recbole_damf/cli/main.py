@@ -77,6 +77,8 @@ for command in (
     train.train,
     models.predict,
     models.recommend,
+    models.similar,
+    models.calibrate,
     experiments.diagnose,
     experiments.survey,
     experiments.tune,

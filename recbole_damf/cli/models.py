@@ -1,9 +1,10 @@
-"""`train`, `predict` and `recommend`."""
+"""The commands that use a model file: `predict`, `recommend`, `similar` and `calibrate`."""
 
+import glob
 import io
 import logging
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -15,49 +16,105 @@ from recbole_damf.data.options import Reading
 
 logger = logging.getLogger(__name__)
 
+_PAIR_FLAGS = ["user_column", "item_column", "encoding", "sheet"]
+_RATING_FLAGS = [*_PAIR_FLAGS, "rating_column", "missing_value", "duplicates"]
+# A pattern such as saved/DAMF-*.pth may match several runs.
+_model_files = click.argument("model_files", metavar="MODEL_FILE", nargs=-1, required=True)
 _out_flag = flags.flag("out", type=click.Path(path_type=Path), help="Write this file, not standard output.")
+_k_flag = click.option("-k", type=int, default=10, show_default=True, help="Items on each list.")
+_min_ratings_flag = flags.flag(
+    "min_ratings", type=int, default=0, help="List only items with this many training ratings."
+)
+_ratings_flag = flags.flag("ratings", metavar="FILE", help="New users' ratings. They are fitted without retraining.")
 
 
 @click.command()
-@click.argument("model_file")
+@_model_files
 @click.argument("pairs_file")
+@_ratings_flag
 @_out_flag
-@flags.flags_of(Reading, ["user_column", "item_column", "encoding", "sheet"])
-def predict(model_file: str, pairs_file: str, out: Path | None, **options: Any) -> None:
+@flags.flags_of(Reading, _PAIR_FLAGS)
+def predict(model_files: Sequence[str], pairs_file: str, out: Path | None, **options: Any) -> None:
     """Predict ratings for a table of users and items.
 
     Prints CSV: user_id,item_id,prediction.
     """
-    _write_csv([_load(model_file).predict(pairs_file, **flags.given(options))], out)
+    _write_csv([_load(model_files).predict(pairs_file, **flags.given(options))], out)
 
 
 @click.command()
-@click.argument("model_file")
+@_model_files
 @click.option("users", "--user", multiple=True, metavar="ID", help="A user; may be repeated. Default: all.")
-@click.option("-k", type=int, default=10, show_default=True, help="Items for each user.")
+@_k_flag
+@_min_ratings_flag
+@flags.flag("candidates", metavar="FILE", help="The items to choose among, or users with the items for each.")
+@_ratings_flag
 @_out_flag
-def recommend(model_file: str, users: tuple[str, ...], k: int, out: Path | None) -> None:
+@flags.flags_of(Reading, _RATING_FLAGS)
+def recommend(model_files: Sequence[str], users: tuple[str, ...], k: int, out: Path | None, **options: Any) -> None:
     """Recommend items that users have not rated.
 
-    Prints CSV: user_id,rank,item_id,score.
+    Prints CSV: user_id,rank,item_id,score, and title if the dataset has titles.
     """
-    _write_csv(_load(model_file).recommend_in_blocks(users or None, k), out)
+    _write_csv(_load(model_files)._lists(users or None, k, **flags.given(options)), out)
 
 
-def _load(model_file: str) -> Any:
+@click.command()
+@_model_files
+@flags.flag("item", metavar="ID", required=True, help="The item to find others like.")
+@_k_flag
+@_min_ratings_flag
+@_out_flag
+def similar(model_files: Sequence[str], item: str, k: int, min_ratings: int, out: Path | None) -> None:
+    """List the items that the same users like.
+
+    Prints CSV: rank,item_id,similarity, and title if the dataset has titles.
+    """
+    _write_csv([_load(model_files)._similar(item, k, min_ratings)], out)
+
+
+@click.command()
+@_model_files
+@click.argument("survey_file")
+@flags.flag("out", metavar="NEW_MODEL_FILE", required=True, help="Where to write the corrected model.")
+@flags.flags_of(Reading, _RATING_FLAGS)
+def calibrate(model_files: Sequence[str], survey_file: str, out: str, **options: Any) -> None:
+    """Correct a model by a filled-in survey, without retraining."""
+    from recbole_damf.serving.survey_calibration import calibrate
+
+    click.echo(calibrate(_newest(model_files), survey_file, out, **flags.given(options)))
+
+
+def _newest(names: Sequence[str]) -> Path:
+    # Windows' shells leave patterns to the program.
+    paths = [Path(each) for name in names for each in ([name] if Path(name).exists() else glob.glob(name) or [name])]  # noqa: PTH207
+    if len(paths) == 1:
+        return paths[0]
+    paths = [path for path in paths if path.suffix != ".ckpt"] or paths[:1]
+    for path in paths:
+        if path.suffix != paths[0].suffix or not path.is_file():
+            raise click.UsageError(f"Expected model files, and got '{path}' too. Check the arguments.")
+    newest = max(paths, key=lambda path: (path.stat().st_mtime_ns, path.name))
+    logger.info("Using the newest of %d model files: %s", len(paths), newest)
+    return newest
+
+
+def _load(model_files: Sequence[str]) -> Any:
     from recbole_damf.serving.recommender import load_model
 
-    model = load_model(model_file)
+    model = load_model(_newest(model_files))
     if model.uses_mcar:
         logger.info("This model uses the MCAR sample.")
+    if (mean := model.settings.get("uniform_mean")) is not None:
+        logger.info("This model uses outside knowledge: uniform_mean=%g.", mean)
     return model
 
 
-def _write_csv(frames: Iterable[Any], out: Path | None) -> None:
+def _write_csv(blocks: Iterable[Any], out: Path | None) -> None:
     from recbole_damf.data.csv_output import write_frames
 
     with _destination(out) as file:
-        write_frames(file, frames)
+        write_frames(file, blocks)
 
 
 @contextmanager

@@ -5,8 +5,6 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import IO, Any
 
-import pandas as pd
-
 # A plain negative number is no formula, so it stays as it is.
 _FORMULA = re.compile(r"[\t\r\n]|\s*(?!-[0-9]+(\.[0-9]+)?\Z)[=+\-@\uff1d\uff0b\uff0d\uff20]")
 
@@ -27,11 +25,13 @@ def write_rows(file: IO[str], rows: Iterable[Sequence[Any]]) -> None:
         (quoted if risky else plain).writerow(map(inert, row))
 
 
-def write_frames(file: IO[str], frames: Iterable[pd.DataFrame]) -> None:
-    """One table from its blocks. Seven significant digits are all that single precision holds."""
+def write_frames(file: IO[str], frames: Iterable[Any]) -> None:
+    """One table from its blocks, which are DataFrames or dicts of arrays.
+
+    Seven significant digits are all that single precision holds."""
     for index, frame in enumerate(frames):
         if not index:
-            write_rows(file, [list(frame.columns)])
+            write_rows(file, [list(frame)])
         columns = (
             [float(f"{value:.7g}") for value in column.tolist()] if column.dtype.kind == "f" else column.tolist()
             for _, column in frame.items()

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from recbole_damf.data.features import Feature
 from recbole_damf.errors import DataError
@@ -155,8 +154,11 @@ class Study:
         return fingerprint_of([self.training.fingerprint, self.test.fingerprint()])
 
 
-def items_by_user(parts: Sequence[Ratings], n_users: int, n_items: int) -> csr_matrix:
-    """True where a user has rated an item in any of the parts."""
+def items_by_user(parts: Sequence[Ratings], n_users: int, n_items: int) -> Any:
+    """True where a user has rated an item in any of the parts, as a CSR matrix."""
+    # Opening a model file imports this module, and should not wait for SciPy.
+    from scipy.sparse import csr_matrix
+
     users, items = (np.concatenate([getattr(part, side) for part in parts]) for side in ("users", "items"))
     return csr_matrix((np.ones(len(users), dtype=bool), (users, items)), shape=(n_users, n_items))
 

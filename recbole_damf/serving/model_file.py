@@ -1,24 +1,27 @@
 """The model file: tensors and plain values only, enough to predict without the dataset."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy.sparse import csr_matrix
 from torch import Tensor
 
-from recbole_damf.data.ratings import Study, items_by_user
-from recbole_damf.errors import DataError, check_format_version
+from recbole_damf.data.ratings import Study
+from recbole_damf.errors import DataError, SettingsError, check_format_version
 from recbole_damf.serving import torch_files
+from recbole_damf.serving.pair_predictor import PairPredictor, Recipe
 from recbole_damf.serving.predictor import Predictor
+from recbole_damf.serving.rated import RatedItems
+from recbole_damf.serving.residuals import Residuals
 from recbole_damf.version import __version__
 
 FORMAT, FORMAT_VERSION = "recbole-damf model", 2
 # What marks a Lightning checkpoint as ours.
 CHECKPOINT_KEY = "recbole_damf"
+LINE_KEY, STARS_KEY = "network.readout.line", "network.readout.stars"
 
 
 @dataclass(frozen=True)
@@ -31,28 +34,41 @@ class ModelFile:
     predictor: Predictor
     user_ids: list[str]
     item_ids: list[str]
-    rated: csr_matrix
+    rated: RatedItems
     # What RecBole needs to read the dataset again.
     config: dict[str, Any]
     # The weights as RecBole's model holds them, from which training can go on.
     state_dict: dict[str, Tensor]
     # Whether it was trained on the whole log, the parts that were held out for scoring included.
     refitted: bool = False
+    item_titles: list[str] | None = None
+    # How `convert` read the log.
+    reading: dict[str, Any] = field(default_factory=dict)
+    residuals: Residuals | None = None
 
     @classmethod
     def of(cls, model: str, fitted: Any, study: Study, config: dict[str, Any]) -> Self:
+        data = study.training
         return cls(
-            model,
-            fitted.settings.model_dump(mode="json"),
-            fitted.beta_rule,
-            fitted.settings.uses_mcar,
-            fitted.predictor,
-            list(study.user_ids),
-            list(study.item_ids),
-            items_by_user(study.parts, study.training.n_users, study.training.n_items),
-            config,
-            {f"network.{name}": tensor.cpu() for name, tensor in fitted.network.state_dict().items()},
+            model=model,
+            settings=fitted.settings.model_dump(mode="json"),
+            beta_rule=fitted.beta_rule,
+            uses_mcar=fitted.settings.uses_mcar,
+            predictor=fitted.predictor,
+            user_ids=list(study.user_ids),
+            item_ids=list(study.item_ids),
+            rated=RatedItems.of(data.train, study.parts[1:], data.n_users, data.n_items),
+            config=config,
+            state_dict={f"network.{name}": tensor.cpu() for name, tensor in fitted.network.state_dict().items()},
+            item_titles=None if study.item_titles is None else list(study.item_titles),
+            reading=dict(study.reading),
+            residuals=Residuals.of(fitted.predictor, data),
         )
+
+    @property
+    def star(self) -> float:
+        """A quarter of the rating scale."""
+        return float(self.state_dict[STARS_KEY][0])
 
     def save(self, path: Path) -> None:
         content = {
@@ -64,14 +80,19 @@ class ModelFile:
             "beta_rule": self.beta_rule,
             "uses_mcar": self.uses_mcar,
             "tensors": dict(self.predictor.state_dict()),
+            "scorer": asdict(self.predictor.recipe) if isinstance(self.predictor, PairPredictor) else None,
             # Torch's safe reader is slow on long lists.
             "user_ids": json.dumps(self.user_ids),
             "item_ids": json.dumps(self.item_ids),
-            "rated_starts": torch.from_numpy(self.rated.indptr),
-            "rated_items": torch.from_numpy(self.rated.indices),
+            "item_titles": json.dumps(self.item_titles),
+            "rated_starts": torch.from_numpy(self.rated.starts),
+            "rated_items": torch.from_numpy(self.rated.items),
+            "rated_trained": torch.from_numpy(self.rated.trained),
             "config": self.config,
             "state_dict": self.state_dict,
             "refitted": self.refitted,
+            "reading": self.reading,
+            "residuals": self.residuals and asdict(self.residuals),
         }
         torch_files.save(content, path)
 
@@ -90,48 +111,70 @@ class ModelFile:
             raise DataError(f"{path} is not a recbole-damf model file. Use one that `recbole-damf train` wrote.")
         check_format_version(str(path), content.get("format_version"), FORMAT_VERSION)
         try:
-            predictor = Predictor.from_state(content["tensors"])
-            users, items = json.loads(content["user_ids"]), json.loads(content["item_ids"])
-            shape = len(predictor.user_bias), len(predictor.item_bias)
-            if (len(set(users)), len(set(items))) != shape or (len(users), len(items)) != shape:
-                raise ValueError("the ids do not match the tensors")
-            columns, starts = content["rated_items"].numpy(), content["rated_starts"].numpy()
-            rated = csr_matrix((np.ones(len(columns), dtype=bool), columns, starts), shape=shape)
-            rated.check_format()
-            described = str(content["model"]), dict(content["settings"]), content["beta_rule"]
-            state = content["state_dict"] if content["format_version"] > 1 else _weights_of(predictor, rated)
-            return cls(
-                *described,
-                bool(content["uses_mcar"]),
-                predictor,
-                users,
-                items,
-                rated,
-                dict(content["config"]),
-                state,
-                bool(content.get("refitted")),
-            )
-        except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+            return cls._parse(_from_format_1(content) if content["format_version"] == 1 else content)
+        except SettingsError as error:
+            raise SettingsError(f"{path} cannot be opened. {error}") from None
+        except (KeyError, IndexError, TypeError, ValueError, AttributeError, RuntimeError) as error:
             raise DataError(f"{path} is incomplete or damaged. Copy it again, or train anew.") from error
 
+    @classmethod
+    def _parse(cls, content: dict[str, Any]) -> Self:
+        logistic = content["settings"].get("loss") == "logistic"
+        if content["scorer"]:
+            predictor: Predictor = PairPredictor.from_recipe(Recipe(**content["scorer"]), content["tensors"], logistic)
+        else:
+            predictor = Predictor.from_state(content["tensors"], logistic)
+        users, items, titles = (json.loads(content[key]) for key in ("user_ids", "item_ids", "item_titles"))
+        pattern = (content[f"rated_{part}"].numpy() for part in ("starts", "items", "trained"))
+        rated = RatedItems(*pattern, n_items=len(items))  # type: ignore[misc]
+        user_counts = {len(users), len(set(users)), len(predictor.user_bias), len(rated.starts) - 1}
+        item_counts = {len(items), len(set(items)), len(predictor.item_bias), len(titles or items)}
+        if len(user_counts) > 1 or len(item_counts) > 1:
+            raise ValueError("the ids do not match the tensors")
+        return cls(
+            model=str(content["model"]),
+            settings=dict(content["settings"]),
+            beta_rule=content["beta_rule"],
+            uses_mcar=bool(content["uses_mcar"]),
+            predictor=predictor,
+            user_ids=users,
+            item_ids=items,
+            rated=rated,
+            config=dict(content["config"]),
+            state_dict=dict(content["state_dict"]),
+            refitted=bool(content["refitted"]),
+            item_titles=titles,
+            reading=dict(content["reading"]),
+            residuals=content["residuals"] and Residuals(**content["residuals"]),
+        )
 
-def _weights_of(predictor: Predictor, rated: csr_matrix) -> dict[str, Tensor]:
-    """The network that a file of format 1 was exported from, which trained on a scale of 1 to 5."""
-    low, high = predictor.limits.tolist() if predictor.limits.isfinite().all() else (1.0, 5.0)
+
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Such a file holds only the predictor. Its network had the same tables, on a scale of 1 to 5."""
+    tensors = content["tensors"]
+    low, high = tensors["limits"].tolist() if tensors["limits"].isfinite().all() else (1.0, 5.0)
     unit = (high - low) / 4 or 1.0
     zero = low - unit
     weights = {
-        "user_factors": predictor.user_factors.data,
-        "item_factors": predictor.item_factors / unit,
-        "user_bias": predictor.user_bias[:, None] / unit,
-        "item_bias": predictor.item_bias[:, None] / unit,
-        "offset": (predictor.offset - zero) / unit,
+        "user_factors": tensors["user_factors"],
+        "item_factors": tensors["item_factors"] / unit,
+        "user_bias": tensors["user_bias"][:, None] / unit,
+        "item_bias": tensors["item_bias"][:, None] / unit,
+        "offset": (tensors["offset"] - zero) / unit,
         "readout.stars": torch.tensor([unit, zero]),
-        "readout.limits": predictor.limits,
-        "readout.line": predictor.line,
-        # Such a file predicts from every row, rated or not.
-        "readout.user_counts": torch.ones(rated.shape[0], dtype=torch.int32),
-        "readout.item_counts": torch.ones(rated.shape[1], dtype=torch.int32),
+        "readout.limits": tensors["limits"],
+        "readout.line": tensors["line"],
+        # It predicts from every row, rated or not.
+        "readout.user_counts": torch.ones(len(tensors["user_bias"]), dtype=torch.int32),
+        "readout.item_counts": torch.ones(len(tensors["item_bias"]), dtype=torch.int32),
         "readout.trained": torch.tensor(True),
     }
-    return {f"network.{name}": tensor for name, tensor in weights.items()}
+    return content | {
+        "state_dict": {f"network.{name}": tensor for name, tensor in weights.items()},
+        "rated_trained": torch.from_numpy(np.ones(len(content["rated_items"]), dtype=bool)),
+        "scorer": None,
+        "item_titles": "null",
+        "refitted": False,
+        "reading": {},
+        "residuals": None,
+    }

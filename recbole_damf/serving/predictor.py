@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from recbole_damf.data.ratings import Ratings
-from recbole_damf.metrics.catalogue import measure
 
 UNKNOWN = -1
 _PAIRS_PER_BLOCK = 32_768
@@ -80,6 +79,10 @@ class Predictor(nn.Module):
     def evaluate(
         self, ratings: Ratings, keys: Iterable[str], weights: np.ndarray | None = None, across_ranks: bool = False
     ) -> dict[str, float]:
+        """The value of each result key, such as `mse` or `graded_ndcg@5`, on these ratings."""
+        # torchmetrics is slow to import, and predicting does not need it.
+        from recbole_damf.metrics.catalogue import measure
+
         scores = self.score_of(ratings)
         users, values = (torch.from_numpy(array).to(scores.device) for array in (ratings.users, ratings.values))
         weight = None if weights is None else torch.from_numpy(weights).to(scores)

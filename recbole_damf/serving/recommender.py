@@ -1,25 +1,31 @@
-"""Predictions and recommendations from a model file, in the user's own ids."""
+"""Predictions and recommendations from a model file, in the user's own ids.
+
+pandas and the table readers are imported where they are used, so that one user's list comes quickly.
+"""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import torch
-from torch import Tensor
 
-from recbole_damf.data.options import Reading
-from recbole_damf.data.tables.cell_text import cell_text
-from recbole_damf.data.tables.reader import TableInput, read_pairs
-from recbole_damf.errors import SettingsError
-from recbole_damf.progress import progress_bar
+from recbole_damf.data.ratings import Ratings
+from recbole_damf.errors import DataError, SettingsError, did_you_mean
+from recbole_damf.serving import ranking
+from recbole_damf.serving.ids import Ids, as_ids
 from recbole_damf.serving.model_file import ModelFile
 from recbole_damf.serving.predictor import UNKNOWN
+from recbole_damf.serving.rated import RatedItems
 
-_SCORES_PER_BLOCK = 2**21
+if TYPE_CHECKING:
+    import pandas as pd
+
+Columns = dict[str, np.ndarray]
+_FEW_RATINGS = 5
 
 logger = logging.getLogger(__name__)
 
@@ -28,96 +34,164 @@ class Recommender:
     """A trained model. Get one from `load_model`.
 
     Ids are text. An unknown user or item has no factors and no bias of its own, and is reported in the log.
+    A table is a DataFrame, or the path of any file that `convert table` reads.
     """
 
     def __init__(self, stored: ModelFile) -> None:
         self._stored = stored
         self.model, self.settings, self.uses_mcar = stored.model, stored.settings, stored.uses_mcar
-        self.user_ids, self.item_ids = (pd.Index(ids, dtype=object) for ids in (stored.user_ids, stored.item_ids))
+        self._users, self._items = Ids("user", stored.user_ids), Ids("item", stored.item_ids)
 
-    def predict(self, pairs: TableInput, **options: Any) -> pd.DataFrame:
-        """`user_id`, `item_id` and `prediction` for each row of a DataFrame or file, in its order.
+    @cached_property
+    def user_ids(self) -> "pd.Index":
+        return _pandas().Index(self._users.names, dtype=object)
 
-        `options` are the flags of `recbole-damf predict`, such as `user_column`.
+    @cached_property
+    def item_ids(self) -> "pd.Index":
+        return _pandas().Index(self._items.names, dtype=object)
+
+    def predict(self, pairs: Any, ratings: Any = None, **options: Any) -> "pd.DataFrame":
+        """`user_id`, `item_id` and `prediction` for each row of a table, in its order.
+
+        Args:
+            pairs: A table of users and items.
+            ratings: A table of new users' ratings, from which they are predicted without retraining.
+            options: The flags of `recbole-damf predict`, such as `user_column`.
         """
-        notes: list[str] = []
-        table = read_pairs(pairs, Reading(**options), notes)
-        for note in notes:
-            logger.info("%s", note)
-        columns = {side: table[f"{side}_id"].cat for side in ("user", "item")}
-        users, items = (
-            torch.from_numpy(_look_up(side, known, column.categories)[column.codes.to_numpy()])
-            for (side, column), known in zip(columns.items(), (self.user_ids, self.item_ids), strict=True)
-        )
+        from recbole_damf.serving import inputs
+
+        if ratings is not None:
+            return Recommender(inputs.with_new_users(self._stored, ratings, options)[0]).predict(pairs, **options)
+        table = inputs.pairs_in(pairs, self._stored, options)
+        users, items = (torch.from_numpy(ids.rows_in(table)) for ids in (self._users, self._items))
         result = table.astype(object).assign(prediction=self._stored.predictor(users, items).numpy())
-        if isinstance(pairs, pd.DataFrame) and len(pairs) == len(result) and not any(pairs.index.names):
+        if hasattr(pairs, "columns") and len(pairs) == len(result) and not any(pairs.index.names):
             result.index = pairs.index
         return result
 
-    def recommend(self, users: Any = None, k: int = 10) -> pd.DataFrame:
-        """`user_id`, `rank`, `item_id` and `score` of each user's best `k` unrated items.
+    def recommend(self, users: Any = None, k: int = 10, **options: Any) -> "pd.DataFrame":
+        """`user_id`, `rank`, `item_id`, `score` and any `title` of each user's best unrated items.
 
-        `users` is an id, several ids or a DataFrame with a `user_id` column; by default, every user.
+        Args:
+            users: An id, several ids, or a DataFrame with a `user_id` column. Unset: the users in `ratings`,
+                or else those in `candidates`, or else all.
+            k: The length of each list.
+            options: `min_ratings`, the fewest training ratings that an item must have; `candidates`, a list or
+                table of the items to choose among, or a table of users and the items for each; `ratings`, a table
+                of new users' ratings; and flags for reading these, such as `encoding`.
         """
-        return pd.concat(self.recommend_in_blocks(users, k), ignore_index=True)
+        return _pandas().concat(self.recommend_in_blocks(users, k, **options), ignore_index=True)
 
-    def recommend_in_blocks(self, users: Any = None, k: int = 10) -> Iterator[pd.DataFrame]:
-        """The rows of `recommend`, a bounded number of users at a time."""
-        if not isinstance(k, int | np.integer) or k < 1:
-            raise SettingsError(f"k must be a whole number of 1 or more, not {k!r}.")
-        names = self.user_ids if users is None else _as_ids(users)
-        return self._blocks(names, _look_up("user", self.user_ids, names), min(int(k), len(self.item_ids)))
+    def recommend_in_blocks(self, users: Any = None, k: int = 10, **options: Any) -> Iterator["pd.DataFrame"]:
+        """The rows of `recommend`, a bounded number of users at a time. The arguments are those of `recommend`."""
+        return map(_frame, self._lists(users, k, **options))
 
-    def _blocks(self, names: pd.Index, rows: np.ndarray, k: int) -> Iterator[pd.DataFrame]:
-        size = max(1, _SCORES_PER_BLOCK // len(self.item_ids))
-        with progress_bar("Recommending", len(rows), "users") as bar:
-            for start in range(0, max(len(rows), 1), size):
-                block = rows[start : start + size]
-                scores, items = (part.numpy() for part in _best(self._unrated_scores(block), k))
-                user, place = np.nonzero(scores > -np.inf)
-                yield pd.DataFrame(
-                    {
-                        "user_id": names[start + user],
-                        "rank": place + 1,
-                        "item_id": self.item_ids[items[user, place]],
-                        "score": scores[user, place],
-                    }
-                )
-                bar.update(len(block))
+    def similar(self, item: Any, k: int = 10, min_ratings: int = 0) -> "pd.DataFrame":
+        """`rank`, `item_id`, `similarity` and any `title` of the items that the same users like.
 
-    def _unrated_scores(self, rows: np.ndarray) -> Tensor:
-        scores = self._stored.predictor.score_all_items(torch.from_numpy(rows))
-        known = np.flatnonzero(rows != UNKNOWN)
-        rated = self._stored.rated[rows[known]].tocoo()
-        scores.numpy()[known[rated.row], rated.col] = -np.inf
-        return scores
+        Args:
+            item: An item's id.
+            k: The length of the list.
+            min_ratings: The fewest training ratings that a listed item must have.
+        """
+        return _frame(self._similar(item, k, min_ratings))
+
+    def _lists(
+        self, users: Any, k: int, min_ratings: int = 0, candidates: Any = None, ratings: Any = None, **reading: Any
+    ) -> Iterator[Columns]:
+        _check_count("k", k, 1)
+        allowed, offers = self._well_known(min_ratings), None
+        if ratings is not None or candidates is not None or reading:
+            from recbole_damf.serving import inputs
+
+            if ratings is not None:
+                stored, newcomers = inputs.with_new_users(self._stored, ratings, reading)
+                return Recommender(stored)._lists(newcomers if users is None else users, k, min_ratings, candidates)
+            offers = inputs.candidates_in(candidates, self._items, reading)
+        if users is None and offers is not None and offers.users is not None:
+            users = offers.users
+        names = self._users.names if users is None else np.array(as_ids(users, "user"), dtype=object)
+        offered = None
+        if offers is not None and offers.users is None:
+            allowed &= np.isin(np.arange(len(allowed)), offers.items)
+        elif offers is not None and offers.users is not None:
+            places = Ids("user", names.tolist()).rows(offers.users, fate=None)
+            pairs = Ratings(places, offers.items, np.zeros(len(places)))[places != UNKNOWN]
+            offered = RatedItems.of(pairs, [], len(names), len(allowed))
+        rows = self._users.rows(names.tolist())
+        blocks = ranking.best_items(self._stored.predictor, rows, self._stored.rated, allowed, offered, int(k))
+        return self._described(blocks, names, advise=not min_ratings and offers is None)
+
+    def _described(self, blocks: Iterator[ranking.Picks], names: np.ndarray, advise: bool) -> Iterator[Columns]:
+        listed, barely_rated, counts = 0, 0, self._stored.rated.item_counts()
+        for picks in blocks:
+            listed += len(picks.items)
+            barely_rated += int((counts[picks.items] < _FEW_RATINGS).sum())
+            yield {"user_id": names[picks.lists], **self._columns(picks, "score")}
+        if advise and barely_rated > listed / 2:
+            logger.info(
+                "%.0f%% of these items have fewer than %d ratings. For better-known ones, give --min-ratings.",
+                100 * barely_rated / listed,
+                _FEW_RATINGS,
+            )
+
+    def _similar(self, item: Any, k: int, min_ratings: int) -> Columns:
+        _check_count("k", k, 1)
+        name = as_ids([item], "item")[0]
+        row = int(self._items.rows([name], fate=None)[0])
+        if row == UNKNOWN:
+            raise DataError(f"The model has no item '{name}'.{self._id_by_title(name)}")
+        predictor = self._stored.predictor
+        learnt = self._stored.rated.item_counts() > 0
+        learnt |= (predictor.item_factors != 0).any(dim=1).numpy()
+        if not learnt[row]:
+            raise DataError(f"The item '{name}' has no training ratings, so nothing is known of what it is like.")
+        scores = ranking.similarities(predictor, row)
+        scores[torch.from_numpy(~(self._well_known(min_ratings) & learnt))] = scores[row] = -torch.inf
+        return self._columns(ranking.top(scores[None], int(k)), "similarity")
+
+    def _id_by_title(self, title: str) -> str:
+        titles = self._stored.item_titles or []
+        nearest = next((row for row, each in enumerate(titles) if title.casefold() in each.casefold()), None)
+        if nearest is None:
+            return did_you_mean(title, self._stored.item_ids) or " Give an id as the log has it."
+        return f" Give an id, such as '{self._items.names[nearest]}' for {titles[nearest]}."
+
+    def _well_known(self, min_ratings: int) -> np.ndarray:
+        _check_count("min_ratings", min_ratings, 0)
+        counts = self._stored.rated.item_counts()
+        if min_ratings > counts.max():
+            raise SettingsError(
+                f"No item has {min_ratings} training ratings; the most is {counts.max()}. Lower --min-ratings."
+            )
+        return counts >= min_ratings
+
+    def _columns(self, picks: ranking.Picks, score: str) -> Columns:
+        columns = {"rank": picks.ranks, "item_id": self._items.names[picks.items], score: picks.scores}
+        if titles := self._stored.item_titles:
+            columns["title"] = np.array([titles[item] for item in picks.items], dtype=object)
+        return columns
 
 
 def load_model(path: str | PathLike[str]) -> Recommender:
-    """Open a model file. It needs neither the dataset nor RecBole, and runs no code from the file."""
+    """Open a model file. It needs no dataset, and runs no code from the file.
+
+    Args:
+        path: A `.pth` file that `train` or `calibrate` wrote.
+    """
     return Recommender(ModelFile.load(Path(path)))
 
 
-def _best(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """The head of a stable sort. `topk` orders ties as it likes, so rows with any are sorted whole."""
-    values, items = scores.topk(min(k + 1, scores.shape[1]))
-    tied = (values[:, 1:] == values[:, :-1]).any(1)
-    items[tied] = scores[tied].argsort(descending=True, stable=True)[:, : items.shape[1]]
-    return values[:, :k], items[:, :k]
+def _check_count(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise SettingsError(f"{name} must be a whole number of {least} or more, not {value!r}.")
 
 
-def _as_ids(users: Any) -> pd.Index:
-    if isinstance(users, pd.DataFrame):
-        if "user_id" not in users:
-            raise SettingsError(f"The DataFrame needs a `user_id` column; it has {list(users.columns)}.")
-        users = users["user_id"]
-    listed = users if isinstance(users, Iterable) and not isinstance(users, str | bytes) else [users]
-    return pd.Index(dict.fromkeys(map(cell_text, listed)).keys(), dtype=object)
+def _pandas() -> Any:
+    import pandas
+
+    return pandas
 
 
-def _look_up(side: str, known: pd.Index, ids: pd.Index) -> np.ndarray:
-    rows = known.get_indexer(ids).astype(np.int64)
-    if len(unknown := ids[rows == UNKNOWN]):
-        shown = ", ".join(map(repr, unknown[:5])) + (", ..." if len(unknown) > 5 else "")
-        logger.warning("%d unknown %s(s) fall back to the biases: %s", len(unknown), side, shown)
-    return rows
+def _frame(columns: Columns) -> "pd.DataFrame":
+    return _pandas().DataFrame({name: _pandas().Series(values, dtype=values.dtype) for name, values in columns.items()})

@@ -1,0 +1,112 @@
+"""`calibrate`: corrects a saved model by a filled-in survey, without retraining."""
+
+import logging
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from recbole_damf.data.ratings import Ratings
+from recbole_damf.data.tables.reader import read_survey
+from recbole_damf.errors import DataError
+from recbole_damf.serving.calibration import calibrate_, cross_validated_errors
+from recbole_damf.serving.ids import Ids
+from recbole_damf.serving.inputs import check_not_swapped, check_on_scale, read_aloud
+from recbole_damf.serving.model_file import LINE_KEY, ModelFile
+from recbole_damf.serving.predictor import UNKNOWN
+
+_FEWEST_ANSWERS, _ENOUGH_ANSWERS = 2, 30
+_MANY_BLANKS = 0.2
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What a survey changed. Print it for a summary.
+
+    Attributes:
+        file: The new model file.
+        answers: The number of ratings that were used.
+        blanks: The number of pairs that were left unrated.
+        shift: How far the predictions of the survey's pairs moved on average, before clipping.
+        margin: The half-width of the shift's 95% interval.
+        slope: The factor by which the predictions' spread changed.
+        mse_before: The model's error on the answers.
+        mse_after: The same after calibration, by cross-validation.
+    """
+
+    file: Path
+    answers: int
+    blanks: int
+    shift: float
+    margin: float
+    slope: float
+    mse_before: float
+    mse_after: float
+
+    def __str__(self) -> str:
+        interval = f"{self.shift - self.margin:+.2f} to {self.shift + self.margin:+.2f}"
+        return "\n".join(
+            [
+                f"{self.answers:,} answers used, {self.blanks:,} left blank.",
+                f"Shift: {self.shift:+.2f} (95% interval: {interval}). Slope: {self.slope:.2f}.",
+                f"MSE on the survey: {self.mse_before:.3f} before, {self.mse_after:.3f} after (cross-validated).",
+                f"Wrote {self.file}, marked as using an MCAR sample. Its rankings are unchanged.",
+            ]
+        )
+
+
+def calibrate(model_file: str | PathLike[str], survey: Any, out: str | PathLike[str], **options: Any) -> Calibration:
+    """Write a copy of a model whose predictions are corrected by ratings of random pairs.
+
+    Args:
+        model_file: The model to correct. It is left as it is.
+        survey: The table that `survey` drew, filled in: a DataFrame or a file. Blank ratings are skipped.
+        out: The new model file.
+        options: Flags for reading the table, such as `rating_column`.
+    """
+    source, target = Path(model_file), Path(out)
+    stored = ModelFile.load(source)
+    inputs = [source, *([Path(survey)] if isinstance(survey, str | PathLike) else [])]
+    if target.resolve() in [each.resolve() for each in inputs]:
+        raise DataError(f"{target} is one of the inputs, and would be lost. Give --out a new name.")
+    table, blanks = read_aloud(read_survey, survey, options, stored.reading)
+    check_not_swapped(table, stored)
+    check_on_scale(table["rating"].to_numpy(), stored)
+    users = Ids("user", stored.user_ids).rows_in(table, "have answers that cannot be used")
+    items = Ids("item", stored.item_ids).rows_in(table, "have answers that cannot be used")
+    sample = Ratings(users, items, table["rating"].to_numpy())[(users != UNKNOWN) & (items != UNKNOWN)]
+    if len(sample) < _FEWEST_ANSWERS:
+        raise DataError(
+            f"The survey has {len(sample)} answer(s) on users and items that the model knows, which is too few. "
+            "Draw it with `recbole-damf survey` from the model's dataset, and keep its ids as they are."
+        )
+    _warn_of_weaknesses(stored, sample, blanks)
+
+    errors = cross_validated_errors(stored.predictor, sample, stored.star)
+    line = calibrate_(stored.predictor, sample, stored.star)
+    replace(stored, uses_mcar=True, state_dict=stored.state_dict | {LINE_KEY: stored.predictor.line}).save(target)
+    return Calibration(target, len(sample), blanks, line.shift, 1.96 * line.shift_error, 1 + line.tilt, *errors)
+
+
+def _warn_of_weaknesses(stored: ModelFile, sample: Ratings, blanks: int) -> None:
+    if (share := blanks / (blanks + len(sample))) > _MANY_BLANKS:
+        logger.warning(
+            "%.0f%% of the survey is blank. People skip what they would rate low, so the answers are self-selected "
+            "again, and the bias comes back. Have every pair rated.",
+            100 * share,
+        )
+    if len(sample) < _ENOUGH_ANSWERS:
+        logger.warning("%d answers tell little, so the correction is cautious. 100 is a good number.", len(sample))
+    pattern = stored.rated.training_pattern()
+    density = pattern.nnz / (pattern.shape[0] * pattern.shape[1])
+    if (share := float(pattern[sample.users, sample.items].mean())) > (1 + density) / 2:
+        logger.warning(
+            "%.0f%% of these pairs are training ratings, against %.0f%% of all pairs. They are no random sample, so "
+            "they cannot show the bias. Draw pairs with `recbole-damf survey`.",
+            100 * share,
+            100 * density,
+        )
+    if stored.predictor.line.tolist() != [1, 0]:
+        logger.info("The model was calibrated before. This survey corrects it further.")
