@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from recbole_damf.core.method import Method
 from recbole_damf.core.networks import Network
+from recbole_damf.core.pull import PullSettings, warn_of_collapse
 from recbole_damf.core.settings import Settings
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.training.busy_machine import sharing_cores
@@ -34,4 +35,6 @@ def fit(
     # A method from outside need not know of the argument.
     weights = {} if network is None else {"network": network}
     fitted = fit_module(method(data, **weights, **settings.model_dump()), run)
+    if isinstance(fitted.settings, PullSettings) and fitted.is_main and not run.is_side_fit:
+        warn_of_collapse(fitted.network.predictor(), data, fitted.settings)
     return replace(fitted, beta_rule=rule if isinstance(rule, str) else None)

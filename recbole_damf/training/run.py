@@ -28,6 +28,7 @@ class Run:
     # Receives the epoch and the score. What it raises ends the fit.
     on_validation: Callable[[int, float], None] | None = None
     copies_callbacks: bool = False
+    is_side_fit: bool = False
     # Receives the epoch and the training loss, every `log_step` epochs.
     on_loss: Callable[[int, float], None] | None = None
 
@@ -48,7 +49,7 @@ class Run:
         lightning = {key: value for key, value in self.lightning.items() if key in _HARDWARE}
         if callbacks:
             lightning["callbacks"] = list(callbacks)
-        return Run(lightning, self.show_progress)
+        return Run(lightning, self.show_progress, is_side_fit=True)
 
     @property
     def is_watched(self) -> bool:

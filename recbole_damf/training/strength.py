@@ -18,6 +18,7 @@ from recbole_damf.core.settings import Settings
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.errors import SettingsError, TrainingError
 from recbole_damf.methods.mf import MF
+from recbole_damf.serving.backbones import FACTORS
 from recbole_damf.serving.calibration import calibrate_
 from recbole_damf.serving.predictor import Predictor
 from recbole_damf.training.fitting import Run, fit_module
@@ -35,7 +36,14 @@ logger = logging.getLogger(__name__)
 
 
 def choose_beta(method: type[Method], data: TrainingData, beta: BetaRule = "auto", **settings: Any) -> float:
-    """The number that `beta: auto` or `beta: mcar` stands for, to pass to the LightningModule."""
+    """The number that `beta: auto` or `beta: mcar` stands for, to pass to the LightningModule.
+
+    Args:
+        method: `DAMF` or `AllRank`.
+        data: The ratings to choose on.
+        beta: `auto` chooses from the log, and `mcar` on the MCAR sample.
+        settings: The method's other settings, as it will be trained.
+    """
     if not method.Settings.chooses_beta() or not isinstance(beta, str):
         raise SettingsError(f"choose_beta takes DAMF or AllRank, and 'auto' or 'mcar'; not {method.name}, {beta!r}.")
     return Pilots(method, data, method.Settings(**settings).replace(beta=beta), Run()).choose(beta)
@@ -56,7 +64,9 @@ class Pilots:
         self._settings = settings.replace(
             calibrate=False, uniform_mean=None, eval_step=0, stopping_step=None, log_step=settings.epochs
         )
-        self.default_beta = settings.defaults_for(data)["beta"]
+        # The default for this log, and that for an even one, from which the searches start.
+        self.default_beta = method.Settings(**settings.model_dump(exclude={"beta"})).for_data(data).beta
+        self._usual_beta = getattr(settings, "USUAL_BETA", self.default_beta)
         self._largest = method.Settings.annotations(Search)["beta"].high
         self._fitted: dict[float, Predictor] = {}
         random = np.random.default_rng(settings.seed)
@@ -79,7 +89,11 @@ class Pilots:
 
     @cached_property
     def shift(self) -> Shift:
-        return measure_shift(self.at(0), self._data)
+        if self._settings.backbone == FACTORS and not self._settings.is_logistic:
+            return measure_shift(self.at(0), self._data)
+        # The rule was designed for the factors of a plain MF, whatever model it then serves.
+        plain = MF(self._data, seed=self._settings.seed, eval_step=0)
+        return measure_shift(fit_module(plain, self._run).predictor, self._data)
 
     def choose(self, rule: str) -> float:
         return self._from_sample() if rule == "mcar" else self._from_log()
@@ -90,7 +104,7 @@ class Pilots:
         target = abs(shift.correction)
         if target < _NEGLIGIBLE_STARS * shift.star:
             return 0.0
-        size, power, previous = self.default_beta / 2, _USUAL_POWER, None
+        size, power, previous = self._usual_beta / 2, _USUAL_POWER, None
         for _ in range(_MOST_PILOTS):
             moved = max(self.movement(math.copysign(size, shift.correction)), 1e-6 * shift.star)
             if previous:
@@ -113,5 +127,5 @@ class Pilots:
                 calibrate_(predictor, sample, StarScale.spanning(*self._data.rating_range).unit)
             return predictor.evaluate(sample, ["mse"])["mse"]
 
-        sizes = (round(self.default_beta * multiple, 6) for multiple in _MCAR_MULTIPLES)
+        sizes = (round(self._usual_beta * multiple, 6) for multiple in _MCAR_MULTIPLES)
         return min([0.0, *(size if too_high else -size for size in sizes)], key=error)
