@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,13 +16,13 @@ from recbole_damf.bridge.runs import RUN_KEYS
 from recbole_damf.data.folder import read_record
 from recbole_damf.data.ratings import Study
 from recbole_damf.data.safe_write import ensure_folder
-from recbole_damf.data.summary import distributions
 from recbole_damf.errors import DataError, SettingsError, did_you_mean
 from recbole_damf.experiments import variants
 from recbole_damf.experiments.contest import Contest, Rules
 from recbole_damf.experiments.entries import Entry, make_entries
 from recbole_damf.experiments.identity import versions
 from recbole_damf.experiments.options import LeaderboardOptions
+from recbole_damf.experiments.overview import describe, headline_of
 from recbole_damf.experiments.published import published_for
 from recbole_damf.experiments.reports import tables, write_reports
 from recbole_damf.experiments.standings import Standing, leaders_of, rows_of
@@ -138,10 +138,10 @@ def compete(
     rules = Rules(options, shared, seeds, featured, test_users, folder)
     contests = [Contest(rules, number, splits[number], scorers[number]) for number in range(len(splits))]
     standings = _run_all(contests, entries, rules)
-    headline = _headline(keys, options.is_binary)
+    headline = headline_of(keys, options.is_binary)
     content = {
         "format_version": FORMAT_VERSION,
-        "dataset": _describe(splits[0], scorers[0]) | {"hash": study.fingerprint},
+        "dataset": describe(splits[0], scorers[0]) | {"hash": study.fingerprint},
         "protocol": {
             **options.model_dump(mode="json", exclude={"models", "out", "curves"}),
             "threshold": threshold,
@@ -187,34 +187,3 @@ def _run_all(contests: Sequence[Contest], entries: Sequence[Entry], rules: Rules
                 logger.warning("%s failed: %s", entry.name, standing.errors[0])
             standings.append(standing)
     return [*standings, *trivial.values()]
-
-
-def _headline(keys: Sequence[str], is_binary: bool) -> list[str]:
-    """The one or two metrics that the board is summed up by. The first orders the rows."""
-    error = "weighted_mse" if "weighted_mse" in keys else "mse"
-    ndcg = next((key for key in keys if key.startswith("binary_ndcg" if is_binary else "graded_ndcg")), None)
-    preferred = [ndcg, "pooled_auc", error] if is_binary else [error, ndcg]
-    return [key for key in preferred if key is not None and key in keys][:2]
-
-
-def _describe(study: Study, scorer: Scorer) -> dict[str, Any]:
-    data, test = study.training, study.test
-    parts = {"train": data.train, "valid": data.valid, "mcar": data.mcar, "test": test}
-    shares = distributions({"train": data.train.values, "test": test.values})
-    new_user = ~np.isin(test.users, data.train.users)
-    new_item = ~np.isin(test.items, data.train.items)
-    return {
-        "name": study.name,
-        "simulated": study.simulated,
-        "uniform_test": study.uniform_test,
-        "users": data.n_users,
-        "items": data.n_items,
-        "counts": {name: len(part or ()) for name, part in parts.items()},
-        "test_pairs_in_log": int((~scorer.unseen).sum()),
-        "without_training": {
-            "users": len(np.unique(test.users[new_user])),
-            "items": len(np.unique(test.items[new_item])),
-            "ratings": int((new_user | new_item).sum()),
-        },
-        "distributions": asdict(shares) | {"kl_divergence": shares.kl_divergence("train", "test")},
-    }

@@ -42,7 +42,7 @@ _BINARY = [
     _Quote("MF", "MF", (0.703, 0.605), _UPO),
 ]
 _BINARY_NOTE = (
-    "The table's baselines are inherited from earlier papers, whose MF has no bias terms, and whose naive-Bayes "
+    "UPO's baselines are inherited from earlier papers, whose MF has no bias terms, and whose naive-Bayes "
     "propensities read 5% of the test labels. They test on all 4,640 uniform ratings."
 )
 

@@ -95,6 +95,7 @@ class Scorer:
         if key == "mse_unseen":
             weights *= self.unseen
         elif key.startswith("weighted_"):
+            assert self._test.propensities is not None
             weights /= self._test.propensities
         losses = np.abs(errors) if key.endswith("mae") else errors**2
         totals = np.bincount(self._user_of_rating, weights * losses)

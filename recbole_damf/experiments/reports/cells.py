@@ -118,7 +118,7 @@ def published_table(content: Content) -> Table | None:
     ]
     grouped: dict[str, list[list[str]]] = {}
     for quote in quotes:
-        ours = row_named(content, quote["ours"]) if quote["ours"] else {"name": MISSING, "mean": {}}
+        ours: Row = row_named(content, quote["ours"]) if quote["ours"] else {"name": MISSING, "mean": {}}
         cells = [quote["name"], printable(ours["name"])]
         for key in keys:
             cells += [f"{quote['quoted'][key]:.3f}", _score(ours, key, with_spread=False)]

@@ -20,6 +20,7 @@ def as_html(content: Content) -> str:
         content,
         title=cells.title(content),
         is_binary=cells.is_binary(content),
+        trivial=[cells.printable(row["name"]) for row in content["rows"] if row["kind"] == "trivial"],
         leaders=words.leaders(content),
         summary=words.summary(content),
         warnings=words.warnings(content),
