@@ -16,7 +16,7 @@ from pathlib import Path
 
 import click
 
-import recbole_damf  # noqa: F401
+from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.bridge.config.plain import plain_config
 
 import recbole
@@ -39,7 +39,7 @@ def train(model: str, users: int) -> None:
     settings = {"epochs": 1, "show_progress": False, **SETTINGS.get(model, {})}
     if users:
         settings["val_interval"] = {"user_id": [str(user) for user in range(1, users + 1)]}
-    if get_model(model).type == ModelType.SEQUENTIAL and "loss_type: 'CE'" in defaults_of(model):
+    if get_model(model).type == ModelType.SEQUENTIAL and defaults_of(model).get("loss_type") == "CE":
         settings["train_neg_sample_args"] = None
     config = plain_config(model, "ml-100k", settings)
     init_seed(config["seed"], config["reproducibility"])
@@ -52,8 +52,8 @@ def train(model: str, users: int) -> None:
         trainer.evaluate(test_data)
 
 
-def defaults_of(model: str) -> str:
-    return (PROPERTIES / f"{model}.yaml").read_text().replace('"', "'")
+def defaults_of(model: str) -> dict[str, object]:
+    return read_configs(PROPERTIES / f"{model}.yaml")
 
 
 def outcome(model: str, users: int, seconds: int) -> str:

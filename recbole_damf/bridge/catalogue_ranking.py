@@ -12,12 +12,12 @@ from torch import Tensor
 
 from recbole_damf.bridge.dataset import RatingDataset
 from recbole_damf.bridge.layout import TRAIN, VALID
+from recbole_damf.bridge.loader import ranking_loader
 from recbole_damf.bridge.model import catalogue_scores
 from recbole_damf.data.folder import PARTS
 from recbole_damf.data.ratings import Ratings
 from recbole_damf.serving.predictor import Predictor
 
-from recbole.data.dataloader import FullSortEvalDataLoader, NegSampleEvalDataLoader
 from recbole.data.utils import create_samplers
 from recbole.evaluator import Collector, Evaluator
 from recbole.trainer import Trainer
@@ -52,12 +52,7 @@ class CatalogueRanking:
 
     @cached_property
     def _loader(self) -> Any:
-        sampler = self._sampler or self._new_sampler()
-        full = self._config["eval_args"]["mode"].get(sampler.phase, "full") == "full"
-        # RecBole's loaders reorder the rows.
-        return (FullSortEvalDataLoader if full else NegSampleEvalDataLoader)(
-            self._config, self._dataset.detached(), sampler
-        )
+        return ranking_loader(self._config, self._dataset, self._sampler or self._new_sampler())
 
     def _new_sampler(self) -> Any:
         dataset = self._dataset
@@ -66,7 +61,7 @@ class CatalogueRanking:
         return for_valid if dataset.part == VALID else for_test
 
     def __getstate__(self) -> dict[str, Any]:
-        # Another rank builds its own loader.
+        # RecBole's loaders cannot be pickled. A copy builds its own.
         return {name: value for name, value in vars(self).items() if name != "_loader"}
 
 

@@ -66,11 +66,14 @@ class RatingDataset(RatingFiles):
         # The split follows the seed alone, so that a reloaded model meets the same test set.
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(self.config["seed"])
-            built = dict(zip(self.layout.files or PARTS, Dataset.build(whole), strict=True))
+            built = dict(zip(self.layout.files or PARTS, whole._split(), strict=True))
         self._link({name: self.copy(self.inter_feat[:0]) for name in PARTS} | built)
         if len(self.parts[TEST]) and not self.parts[TEST].is_uniform:
             _say_test_is_biased(self.dataset_name, self.dataset_path)
         return [self.parts[name] for name in PARTS]
+
+    def _split(self) -> list["RatingDataset"]:
+        return super().build()
 
     def _change_feat_format(self) -> None:
         if isinstance(self.inter_feat, pd.DataFrame):
@@ -160,6 +163,14 @@ class RatingDataset(RatingFiles):
 
     def _actions_per(self, field: str) -> float:
         return len(self.inter_feat) / max(1, int(np.count_nonzero(np.bincount(self.inter_feat[field]))))
+
+
+@functools.cache
+def dataset_class(asked: type) -> type:
+    """Ours in place of RecBole's `Dataset`, and ours on top of a user's subclass of it."""
+    if issubclass(asked, RatingDataset):
+        return asked
+    return RatingDataset if asked is Dataset else type(asked.__name__, (RatingDataset, asked), {})
 
 
 @functools.cache

@@ -106,7 +106,18 @@ def unrated_warning(model: RatingModel, dataset: RatingDataset) -> str | None:
     return warning
 
 
-def rows_surely_trained_on(model: RatingModel, dataset: RatingDataset) -> int:
+def trained_on_warning(model: RatingModel, dataset: RatingDataset) -> str | None:
+    """Says if the model has been trained on rows that should be held out."""
+    count = _rows_surely_trained_on(model, dataset)
+    if not count:
+        return None
+    return (
+        f"This model was trained on at least {count} of these {len(dataset)} {_PART_NAMES[dataset.part]} ratings, so "
+        "it scores too well on them. It was refitted, or trained on another split: check seed and eval_args."
+    )
+
+
+def _rows_surely_trained_on(model: RatingModel, dataset: RatingDataset) -> int:
     """At least this many of a held-out part's rows were among the model's training ratings.
 
     The network counts each id's training ratings. Any more than the rest of the log holds came from this part.
@@ -131,8 +142,7 @@ def _training_counts(model: RatingModel) -> tuple[np.ndarray, np.ndarray]:
 
 def predictor_of(model: RatingModel) -> Predictor:
     """What to score: the model's predictor, or else the methods that a user's subclass has put in its place."""
-    is_overridden = model.overrides("predict") or model.overrides("full_sort_predict")
-    return _ThroughSubclass(model) if is_overridden else model.predictor
+    return _ThroughSubclass(model) if model.overrides("predict", "full_sort_predict") else model.predictor
 
 
 class _ThroughSubclass(Predictor):

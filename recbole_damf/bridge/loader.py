@@ -13,13 +13,24 @@ from recbole_damf.data.folder import MCAR_PART
 from recbole_damf.data.ratings import Ratings, items_by_user
 from recbole_damf.errors import SettingsError
 
+from recbole.data.dataloader import FullSortEvalDataLoader, NegSampleEvalDataLoader
 from recbole.data.interaction import Interaction
 
 _EARLIER_PARTS = {VALID: (TRAIN,), TEST: (TRAIN, VALID, MCAR_PART)}
 
 
+class LabeledBatch(Interaction):
+    """Rated rows that also unpack as RecBole's batches of the mode `labeled` do: `(rows, None, None, None)`."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((Interaction(self.interaction), None, None, None))
+
+    def __getitem__(self, index: Any) -> Any:
+        return tuple(iter(self))[index] if isinstance(index, int) else super().__getitem__(index)
+
+
 class RatingLoader:
-    """Iterating gives the rows as RecBole's interactions. Training makes its own batches from `dataset`."""
+    """Iterating gives the batches that a stock loader would. Training and scoring read `dataset` instead."""
 
     is_sequential = False
 
@@ -55,11 +66,24 @@ class RatingLoader:
     def sample_size(self) -> int:
         return len(self.dataset)
 
+    def __bool__(self) -> bool:
+        return len(self.dataset) > 0
+
     def __len__(self) -> int:
+        if self._ranks_catalogue:
+            return len(ranking_loader(self.config, self.dataset, self._sampler))
         return -(-len(self.dataset) // self.step)
 
-    def __iter__(self) -> Iterator[Interaction]:
-        return (self.dataset[start : start + self.step] for start in range(0, len(self.dataset), self.step))
+    def __iter__(self) -> Iterator[Any]:
+        if self._ranks_catalogue:
+            return iter(ranking_loader(self.config, self.dataset, self._sampler))
+        batches = (self.dataset[start : start + self.step] for start in range(0, len(self.dataset), self.step))
+        return batches if self.dataset.part == TRAIN else (LabeledBatch(rows.interaction) for rows in batches)
+
+    @property
+    def _ranks_catalogue(self) -> bool:
+        """RecBole gives a loader a sampler only for that."""
+        return bool(self) and self._sampler is not None
 
     @property
     def uid_field(self) -> str:
@@ -101,6 +125,12 @@ class RatingLoader:
         for user, items in enumerate(torch.from_numpy(rated.indices).long().add(1).split(counts)):
             by_user[user] = items
         return by_user
+
+
+def ranking_loader(config: Any, dataset: RatingDataset, sampler: Any) -> Any:
+    """RecBole's own loader for its ranking metrics. It gets a copy of the rows, because it reorders them."""
+    is_full = config["eval_args"]["mode"].get(sampler.phase, "full") == "full"
+    return (FullSortEvalDataLoader if is_full else NegSampleEvalDataLoader)(config, dataset.detached(), sampler)
 
 
 def dataset_of(loader: Any) -> RatingDataset:

@@ -87,9 +87,9 @@ class RatingModel(GeneralRecommender):
         else:
             super().__setattr__(name, value)
 
-    def overrides(self, name: str) -> bool:
-        """Whether a user's subclass has its own version of this method."""
-        return getattr(type(self), name) is not getattr(RatingModel, name)
+    def overrides(self, *names: str) -> bool:
+        """Whether a user's subclass has its own version of any of these methods."""
+        return any(getattr(type(self), name) is not getattr(RatingModel, name) for name in names)
 
 
 def catalogue_scores(predictor: Predictor, users: Tensor) -> Tensor:

@@ -85,16 +85,28 @@ class RatingFiles(Dataset):
             logger.warning("%s is already split into files, so this is ignored: %s.", name, ", ".join(ignored))
 
     def _load_feat(self, filepath: str, source: Any) -> pd.DataFrame | None:
-        if source != FeatureSource.INTERACTION:
-            return super()._load_feat(filepath, source)
-        file = AtomicFile(Path(filepath), self.config["field_separator"], self.config["encoding"])
+        if source == FeatureSource.INTERACTION:
+            return self._load_ratings(filepath)
+        frame = super()._load_feat(filepath, source)
+        field = {FeatureSource.USER: self.uid_field, FeatureSource.ITEM: self.iid_field}.get(source)
+        if frame is not None and field in frame and frame[field].hasnans:
+            # RecBole has taken an id such as `NA` for a blank, and would drop its ratings.
+            ids = self._open(filepath).read_as_text()[field]
+            frame[field] = ids.where(ids != "")
+        return frame
+
+    def _open(self, filepath: str) -> AtomicFile:
+        return AtomicFile(Path(filepath), self.config["field_separator"], self.config["encoding"])
+
+    def _load_ratings(self, filepath: str) -> pd.DataFrame:
+        file = self._open(filepath)
         wanted = (self.config["load_col"] or {"inter": "*"})["inter"]
         unwanted = (self.config["unload_col"] or {}).get("inter", ())
         columns = [name for name in file.types if wanted == "*" or name in (*wanted, PROPENSITY_FIELD)]
         columns = [name for name in columns if name not in unwanted and not file.types[name].endswith("seq")]
         frame = file.read(columns, self.uid_field, self.iid_field, self.config["RATING_FIELD"])
         for name in columns:
-            self.set_field_property(name, FeatureType(file.types[name]), source, 1)
+            self.set_field_property(name, FeatureType(file.types[name]), FeatureSource.INTERACTION, 1)
         part = Path(filepath).stem.rpartition(".")[2]
         expected = self.record.get("counts", {}).get(part, len(frame))
         if expected != len(frame):

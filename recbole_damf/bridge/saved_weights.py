@@ -32,6 +32,12 @@ def load_checkpoint(model: RatingModel, path: Path) -> None:
     _load(model, weights, path)
 
 
+def checkpoint_of(file: str | Path) -> Path:
+    """A model file's checkpoint lies beside it."""
+    path = Path(file)
+    return path.with_suffix(".ckpt") if path.suffix == ".pth" else path
+
+
 def epochs_done(path: Path) -> int:
     """How many epochs lie behind a checkpoint."""
     checkpoint = read_checkpoint(path)

@@ -52,7 +52,7 @@ class StockAttributes(Trainer):
         self.train_loss_dict: dict[int, float] = {}
         self.best_valid_score: float | None = None
         self.best_valid_result: dict[str, float] | None = None
-        self.item_tensor = self.tot_item_num = None
+        self.item_tensor, self.tot_item_num = None, model.n_items
 
     def __getattr__(self, name: str) -> Any:
         if name not in _FROM_CONFIG:

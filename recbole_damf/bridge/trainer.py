@@ -17,13 +17,13 @@ from recbole_damf.bridge.config.checks import check_conflicts
 from recbole_damf.bridge.config.rules import settings_of
 from recbole_damf.bridge.config.saved import describe_config
 from recbole_damf.bridge.dataset import RatingDataset
-from recbole_damf.bridge.evaluation import Evaluation, predictor_of, rows_surely_trained_on, unrated_warning
+from recbole_damf.bridge.evaluation import Evaluation, predictor_of, trained_on_warning, unrated_warning
 from recbole_damf.bridge.loader import dataset_of
 from recbole_damf.bridge.model import RatingModel
 from recbole_damf.bridge.runs import run_of
 from recbole_damf.bridge.stock_attributes import SETTINGS, StockAttributes
 from recbole_damf.core.common_settings import CommonSettings
-from recbole_damf.data.ratings import fingerprint_of
+from recbole_damf.data.ratings import Study, TrainingData, fingerprint_of
 from recbole_damf.data.safe_write import ensure_folder
 from recbole_damf.errors import DataError
 from recbole_damf.serving.model_file import ModelFile
@@ -52,7 +52,6 @@ class LightningTrainer(StockAttributes):
         self.saved_model_file = self._new_file_name()
         self.fitted: Fitted | None = None
         self._resumed_file: str | None = None
-        self._checkpoint = Path(config["resume"]) if config["resume"] else None
         # The weights that were scored, under the name of their file. After a refit, that file holds others.
         self._best: dict[str, dict[str, Tensor]] = {}
 
@@ -84,28 +83,14 @@ class LightningTrainer(StockAttributes):
         self.run_log.verbose = verbose
         run = self._plan(settings, validation, saved, show_progress, callback_fn)
         refits = saved and settings.refit
-        start = copy.deepcopy(self.model.network) if refits and not run.resume else None
-        device = self.model.network.readout.trained.device
-        # Until the fit ends, a callback that evaluates gets the weights as they stand.
-        self._best = {str(self.saved_model_file): {}}
-        try:
-            fitted = self.fitted = fit(self.model.method, data, settings, run, self.model.network)
-        finally:
-            # Lightning leaves the network on the CPU.
-            self.model.to(device)
-        self._checkpoint, self._resumed_file, self.start_epoch = None, None, 0
-        self._remember_weights()
+        first_weights = copy.deepcopy(self.model.network) if refits and not run.resume else None
+        fitted = self.fitted = self._train(data, settings, run)
         self._conclude(fitted, dataset, validation)
         if refits:
             held_out = dataset.rest_of_log(validation.dataset if validation else None)
-            fitted = refit(self.model.method, data, held_out, settings, fitted, run, start)
+            fitted = refit(self.model.method, data, held_out, settings, fitted, run, first_weights)
         if saved and fitted.is_main:
-            stored = ModelFile.of(
-                self.model.method.name, fitted, dataset.study_with(data), describe_config(self.config)
-            )
-            replace(stored, refitted=refits).save(Path(self.saved_model_file))
-            if verbose:
-                logger.info("Saved the model to %s", self.saved_model_file)
+            self._save(fitted, dataset.study_with(data), verbose)
         return self.best_valid_score, self.best_valid_result
 
     def evaluate(
@@ -123,13 +108,9 @@ class LightningTrainer(StockAttributes):
         elif load_best_model:
             stored = saved_weights.load_model_file(self.model, Path(model_file or self.saved_model_file))
             warning = saved_weights.other_split_warning(stored, self.config, dataset)
-        if not warning and (count := rows_surely_trained_on(self.model, dataset)):
-            warning = (
-                f"This model was trained on at least {count} of these {len(dataset)} ratings, so it scores too well "
-                "on them. It was refitted, or trained on another split: check seed and eval_args."
-            )
         evaluation = Evaluation(self.config, eval_data)
-        self.run_log.warn(warning, unrated_warning(self.model, dataset), *evaluation.left_out_warnings())
+        self.run_log.warn(warning or trained_on_warning(self.model, dataset), unrated_warning(self.model, dataset))
+        self.run_log.warn(*evaluation.left_out_warnings())
         return evaluation.results(predictor_of(self.model))
 
     def _dataset_of(self, loader: Any) -> RatingDataset:
@@ -177,13 +158,27 @@ class LightningTrainer(StockAttributes):
 
     def _checkpoint_to_resume(self) -> Path | None:
         if self._resumed_file is None:
-            is_model_file = self._checkpoint and self._checkpoint.suffix == ".pth"
-            return self._checkpoint.with_suffix(".ckpt") if self._checkpoint and is_model_file else self._checkpoint
+            # The setting `resume` holds for the first fit.
+            asked = self.config["resume"] if self.fitted is None else None
+            return saved_weights.checkpoint_of(asked) if asked else None
         checkpoint = Path(self._resumed_file).with_suffix(".ckpt")
         if not checkpoint.is_file():
             self.run_log.warn(f"There is no {checkpoint}, so training goes on from the weights alone, at epoch 0.")
         # Scripts reset start_epoch in order to fine-tune.
         return checkpoint if self.start_epoch else None
+
+    def _train(self, data: TrainingData, settings: CommonSettings, run: Run) -> Fitted:
+        device = self.model.network.readout.trained.device
+        # Until the fit ends there is nothing to restore, so a callback that evaluates gets the weights as they stand.
+        self._best = {str(self.saved_model_file): {}}
+        try:
+            fitted = fit(self.model.method, data, settings, run, self.model.network)
+        finally:
+            # Lightning leaves the network on the CPU.
+            self.model.to(device)
+        self._resumed_file, self.start_epoch = None, 0
+        self._remember_weights()
+        return fitted
 
     def _on_loss(self, epoch: int, loss: float) -> None:
         self.train_loss_dict[epoch] = loss
@@ -197,15 +192,21 @@ class LightningTrainer(StockAttributes):
     def _conclude(self, fitted: Fitted, dataset: RatingDataset, validation: Evaluation | None) -> None:
         if fitted.settings.uses_mcar and fitted.is_main:
             logger.info("This model uses the MCAR sample. Compare it with others that do.")
-        if self.model.overrides("predict") or self.model.overrides("full_sort_predict"):
+        if self.model.overrides("predict", "full_sort_predict"):
             self.run_log.warn("The subclass's predictions are scored, but early stopping and the model file lack them.")
         self.run_log.warn(unrated_warning(self.model, dataset))
         self.best_valid_score = self.best_valid_result = None
         if validation:
-            self.run_log.warn(*validation.left_out_warnings())
+            self.run_log.warn(trained_on_warning(self.model, validation.dataset), *validation.left_out_warnings())
             self.best_valid_result = validation.results(predictor_of(self.model), fitted.valid_weights)
             self.best_valid_score = self.best_valid_result[fitted.settings.valid_metric]
         self.run_log.finish(fitted.settings, self.best_valid_score, self.best_valid_result)
+
+    def _save(self, fitted: Fitted, study: Study, verbose: bool) -> None:
+        stored = ModelFile.of(self.model.method.name, fitted, study, describe_config(self.config))
+        replace(stored, refitted=fitted.settings.refit).save(Path(self.saved_model_file))
+        if verbose:
+            logger.info("Saved the model to %s", self.saved_model_file)
 
     def _remember_weights(self) -> None:
         self._best = {str(self.saved_model_file): copy.deepcopy(self.model.state_dict())}

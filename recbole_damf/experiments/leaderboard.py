@@ -88,9 +88,9 @@ def _load(dataset: Any, options: LeaderboardOptions, values: dict[str, Any]) -> 
             raise SettingsError(f"Unknown setting '{key}'.{hint}")
     if dataset is None:
         raise SettingsError("Name the dataset, as in --dataset=coat.")
-    for_loading = {key: value for key, value in values.items() if key not in ours or key == "seed"}
+    for_loading = {key: value for key, value in values.items() if key not in ours or key in ("seed", "valid_metric")}
     if isinstance(dataset, Study):
-        for key in for_loading.keys() - {"seed"}:
+        for key in for_loading.keys() - {"seed", "valid_metric"}:
             raise SettingsError(f"The setting '{key}' has no use with a dataset that is already loaded.")
         return variants.without_features(dataset), dataset if dataset.training.has_features else None
 

@@ -2,15 +2,16 @@
 
 import numpy as np
 import pytest
+import torch
 
 import recbole_damf
 from recbole_damf import SettingsError
 from recbole_damf.bridge.trainer import LightningTrainer
 from recbole_damf.methods.registry import METHODS
-from tests.bridge.steps import fitted, script
+from tests.bridge.steps import fitted, script, write_file, write_log
 
 from recbole.config import Config
-from recbole.data import create_dataset
+from recbole.data import create_dataset, data_preparation
 from recbole.data.dataset import Dataset
 from recbole.evaluator import base_metric, register
 from recbole.model.general_recommender import BPR
@@ -94,3 +95,33 @@ def test_a_subclass_of_a_method_can_be_given_to_recbole(tiny):
     finally:
         METHODS.pop("Plain", None)
     assert result == run_recbole("MF", "tiny", None, {"epochs": 2})
+
+
+def test_a_users_own_dataset_class_makes_the_split():
+    class Halves(Dataset):
+        def split_by_ratio(self, ratios, group_by=None):
+            return super().split_by_ratio([2, 1, 1])
+
+    write_log()
+    config = Config("MF", "log", config_dict={"epochs": 1})
+    train, valid, test = data_preparation(config, Halves(config))
+    trainer = Trainer(config, get_model("MF")(config, train.dataset))
+    trainer.fit(train, valid)
+    assert trainer.model.network.readout.user_counts.sum() == 200
+    assert len(test.dataset) == 100
+
+
+def test_a_subclass_can_start_from_preloaded_embeddings():
+    class Pretrained(get_model("MF")):
+        def __init__(self, config, dataset):
+            super().__init__(config, dataset)
+            self.user_embedding = torch.nn.Embedding.from_pretrained(
+                torch.from_numpy(dataset.get_preload_weight("uid"))
+            )
+
+    write_log()
+    write_file("log", "useremb", "uid:token vector:float_seq", [(f"u{n}", f"{n / 32} 0 0 1") for n in range(30)])
+    columns = {"inter": ["user_id", "item_id", "rating"], "useremb": ["uid", "vector"]}
+    loading = {"additional_feat_suffix": ["useremb"], "alias_of_user_id": ["uid"], "preload_weight": {"uid": "vector"}}
+    run = fitted(Pretrained, "log", load_col=columns, **loading)
+    assert run.model.predictor.user_factors[run.whole.token2id("user_id", "u8") - 1].tolist() == [0.25, 0, 0, 1]

@@ -106,3 +106,8 @@ def test_the_fields_of_ml_100k():
     assert [feature.name for feature in study.training.user_features] == ["age", "gender", "occupation"]
     assert [feature.name for feature in study.training.item_features] == ["release_year", "class"]
     assert study.item_titles[study.item_ids.index("1")] == "Toy Story"
+
+
+def test_an_id_that_looks_like_a_blank_keeps_its_ratings_when_recbole_loads_the_side_file(shop):
+    write_log(rows=[(user, item.replace("i19", "NA"), *rest) for user, item, *rest in random_rows()])
+    assert sum(map(len, load_dataset("log", load_col=None).parts)) == 400

@@ -93,6 +93,10 @@ def test_a_script_for_a_stock_model_runs_alike(name, tiny):
     assert full_sort_scores([1], model, run.test)[0, [0, *set(rated) - set(tested)]].isneginf().all()
     assert full_sort_topk([1, 2], model, run.test, k=3).indices.shape == (2, 3)
 
+    _, scores, positive_users, positive_items = trainer._full_sort_batch_eval(next(iter(run.test)))
+    assert torch.allclose(scores[0, tested], trained[0, torch.tensor(tested) - 1], atol=1e-5)
+    assert sorted(positive_items[positive_users == 0].tolist()) == sorted(tested)
+
     save_split_dataloaders(run.config, (run.train, run.valid, run.test))
     assert trainer.evaluate(load_split_dataloaders(run.config)[2]) == expected
 
@@ -204,3 +208,12 @@ def test_a_training_loop_of_ones_own_is_told_what_to_use(tiny):
     for step in steps:
         with pytest.raises(SettingsError, match=r"trainer\.fit"):
             step()
+
+
+def test_a_batch_of_test_ratings_unpacks_as_a_stock_one_does(tiny):
+    run = script(eval_batch_size=7)
+    batch, expected = next(iter(run.test)), run.test.dataset.inter_feat["rating"][:7]
+    rows, *rest = batch
+    assert rest == [None, None, None]
+    assert all(torch.equal(each["rating"], expected) for each in (rows, batch[0], batch, batch.to("cpu")))
+    assert len(list(run.test)) == len(run.test)

@@ -7,6 +7,7 @@ import torch
 
 import recbole_damf
 from recbole_damf import DataError
+from tests.bridge.steps import write_file
 
 from recbole.config import Config
 from recbole.data import create_dataset
@@ -52,4 +53,15 @@ def test_stock_datasets_get_their_blanks_filled_without_noise(recwarn):
     Path("dataset/d/d.inter").write_text("user_id:token\titem_id:token\tprice:float\na\tx\t1\nb\tx\t\nb\ty\t3\n")
     dataset = create_dataset(Config("BPR", "d", config_dict={"load_col": None}))
     assert dataset.inter_feat["price"].tolist() == [1, 2, 3]
+    assert not recwarn.list
+
+
+def test_stock_datasets_load_lists_with_blanks(recwarn):
+    write_file("d", "inter", "user_id:token item_id:token", ["ax", "ay", "bz"])
+    rows = [("x", "red big", "2 4"), ("y", "", ""), ("z", "big", "10")]
+    write_file("d", "item", "item_id:token tags:token_seq sizes:float_seq", rows)
+    dataset = create_dataset(Config("BPR", "d", config_dict={"load_col": None, "normalize_field": ["sizes"]}))
+    tags = [dataset.id2token("tags", ids).tolist() for ids in dataset.item_feat["tags"]]
+    assert tags == [[], ["red", "big"], [], ["big"]]
+    assert [sizes.tolist() for sizes in dataset.item_feat["sizes"]] == [[], [0, 0.25], [], [1]]
     assert not recwarn.list

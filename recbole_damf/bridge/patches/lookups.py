@@ -97,16 +97,15 @@ def offer_trainers(module: Any) -> None:
 
 def offer_datasets(module: Any) -> None:
     """`Dataset(config)`, which `create_dataset` calls, becomes ours for our models."""
-    stock = module.Dataset
 
     def __new__(cls: type, config: Any = None, *_: Any, **__: Any) -> Any:
-        if cls is stock and is_for_ours(config):
-            from recbole_damf.bridge.dataset import RatingDataset
+        if is_for_ours(config):
+            from recbole_damf.bridge.dataset import dataset_class
 
-            cls = RatingDataset
+            cls = dataset_class(cls)
         return object.__new__(cls)
 
-    stock.__new__ = staticmethod(__new__)
+    module.Dataset.__new__ = staticmethod(__new__)
 
 
 def offer_loaders(module: Any) -> None:
