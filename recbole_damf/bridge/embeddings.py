@@ -33,7 +33,8 @@ class PaddedEmbedding(nn.Embedding):
 
     @classmethod
     def around(cls, weight: Tensor) -> "PaddedEmbedding":
-        embedding = cls(*weight.shape, padding_idx=0, device="meta")
+        rows, size = weight.shape
+        embedding = cls(rows, size, padding_idx=0, device="meta")
         embedding._parameters["weight"] = weight  # type: ignore[assignment]
         return embedding
 

@@ -12,10 +12,9 @@ from typing import Any
 
 from torch import Tensor
 
-from recbole_damf.bridge import saved_weights
+from recbole_damf.bridge import model_files
 from recbole_damf.bridge.config.checks import check_conflicts
 from recbole_damf.bridge.config.rules import settings_of
-from recbole_damf.bridge.config.saved import describe_config
 from recbole_damf.bridge.dataset import RatingDataset
 from recbole_damf.bridge.evaluation import Evaluation, predictor_of, trained_on_warning, unrated_warning
 from recbole_damf.bridge.loader import dataset_of
@@ -23,13 +22,13 @@ from recbole_damf.bridge.model import RatingModel
 from recbole_damf.bridge.runs import run_of
 from recbole_damf.bridge.stock_attributes import SETTINGS, StockAttributes
 from recbole_damf.core.common_settings import CommonSettings
-from recbole_damf.data.ratings import Study, TrainingData, fingerprint_of
+from recbole_damf.data.ratings import TrainingData, fingerprint_of
 from recbole_damf.data.safe_write import ensure_folder
 from recbole_damf.errors import DataError
-from recbole_damf.serving.model_file import ModelFile
+from recbole_damf.serving.residuals import Residuals
 from recbole_damf.training.fit import fit
 from recbole_damf.training.fitting import Fitted, Run
-from recbole_damf.training.refit import refit
+from recbole_damf.training.refit import refit, whole_log
 
 from recbole.utils import get_trainer
 
@@ -60,12 +59,12 @@ class LightningTrainer(StockAttributes):
         path = Path(resume_file)
         self.saved_model_file = self._resumed_file = str(resume_file)
         if path.suffix == ".ckpt":
-            saved_weights.load_checkpoint(self.model, path)
+            model_files.load_checkpoint(self.model, path)
             self._remember_weights()
         else:
-            saved_weights.load_model_file(self.model, path)
+            model_files.load_model_file(self.model, path)
         checkpoint = path.with_suffix(".ckpt")
-        self.start_epoch = saved_weights.epochs_done(checkpoint) if checkpoint.is_file() else 0
+        self.start_epoch = model_files.epochs_done(checkpoint) if checkpoint.is_file() else 0
 
     def fit(
         self,
@@ -82,15 +81,21 @@ class LightningTrainer(StockAttributes):
         data = dataset.training_data(validation.ratings if validation else None)
         self.run_log.verbose = verbose
         run = self._plan(settings, validation, saved, show_progress, callback_fn)
-        refits = saved and settings.refit
-        first_weights = copy.deepcopy(self.model.network) if refits and not run.resume else None
+        first_weights = copy.deepcopy(self.model.network) if settings.refit and not run.resume else None
         fitted = self.fitted = self._train(data, settings, run)
         self._conclude(fitted, dataset, validation)
-        if refits:
-            held_out = dataset.rest_of_log(validation.dataset if validation else None)
-            fitted = refit(self.model.method, data, held_out, settings, fitted, run, first_weights)
-        if saved and fitted.is_main:
-            self._save(fitted, dataset.study_with(data), verbose)
+        if not saved:
+            return self.best_valid_score, self.best_valid_result
+        # How far predictions miss shows only on ratings that the model has not met.
+        residuals = Residuals.of(fitted.predictor, data)
+        if settings.refit:
+            data = whole_log(data, dataset.rest_of_log(validation.dataset if validation else None))
+            fitted = refit(self.model.method, data, settings, fitted, run, first_weights)
+        if fitted.is_main:
+            stored = model_files.describe(self.model.method.name, self.config, dataset, data, fitted)
+            replace(stored, residuals=residuals).save(Path(self.saved_model_file))
+            if verbose:
+                logger.info("Saved the model to %s", self.saved_model_file)
         return self.best_valid_score, self.best_valid_result
 
     def evaluate(
@@ -106,8 +111,8 @@ class LightningTrainer(StockAttributes):
         if load_best_model and not model_file and str(self.saved_model_file) in self._best:
             self.model.load_state_dict(self._best[str(self.saved_model_file)], strict=False)
         elif load_best_model:
-            stored = saved_weights.load_model_file(self.model, Path(model_file or self.saved_model_file))
-            warning = saved_weights.other_split_warning(stored, self.config, dataset)
+            stored = model_files.load_model_file(self.model, Path(model_file or self.saved_model_file))
+            warning = model_files.other_split_warning(stored, self.config, dataset)
         evaluation = Evaluation(self.config, eval_data)
         self.run_log.warn(warning or trained_on_warning(self.model, dataset), unrated_warning(self.model, dataset))
         self.run_log.warn(*evaluation.left_out_warnings())
@@ -160,7 +165,7 @@ class LightningTrainer(StockAttributes):
         if self._resumed_file is None:
             # The setting `resume` holds for the first fit.
             asked = self.config["resume"] if self.fitted is None else None
-            return saved_weights.checkpoint_of(asked) if asked else None
+            return model_files.checkpoint_of(asked) if asked else None
         checkpoint = Path(self._resumed_file).with_suffix(".ckpt")
         if not checkpoint.is_file():
             self.run_log.warn(f"There is no {checkpoint}, so training goes on from the weights alone, at epoch 0.")
@@ -201,12 +206,6 @@ class LightningTrainer(StockAttributes):
             self.best_valid_result = validation.results(predictor_of(self.model), fitted.valid_weights)
             self.best_valid_score = self.best_valid_result[fitted.settings.valid_metric]
         self.run_log.finish(fitted.settings, self.best_valid_score, self.best_valid_result)
-
-    def _save(self, fitted: Fitted, study: Study, verbose: bool) -> None:
-        stored = ModelFile.of(self.model.method.name, fitted, study, describe_config(self.config))
-        replace(stored, refitted=fitted.settings.refit).save(Path(self.saved_model_file))
-        if verbose:
-            logger.info("Saved the model to %s", self.saved_model_file)
 
     def _remember_weights(self) -> None:
         self._best = {str(self.saved_model_file): copy.deepcopy(self.model.state_dict())}

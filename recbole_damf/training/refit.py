@@ -16,10 +16,14 @@ from recbole_damf.training.fitting import Fitted, Run
 logger = logging.getLogger(__name__)
 
 
+def whole_log(data: TrainingData, held_out: Sequence[Ratings]) -> TrainingData:
+    """The training data with the rest of the log in `train`. A uniform sample is no part of the log."""
+    return replace(data, train=_joined(data.train, held_out, data.n_items), valid=None, train_share=1.0)
+
+
 def refit(
     method: type[RatingModule],
-    data: TrainingData,
-    held_out: Sequence[Ratings],
+    whole: TrainingData,
     settings: CommonSettings,
     scored: Fitted,
     run: Run,
@@ -29,14 +33,12 @@ def refit(
 
     Args:
         method: The method of the first fit.
-        data: What the first fit saw.
-        held_out: The rest of the log. A uniform sample is no part of it.
+        whole: What `whole_log` gives.
         settings: As the user gave them, so that defaults which follow the data follow the whole log.
         scored: The first fit.
         run: The first fit's run. Its devices are used again.
         start: The weights that the first fit started from. None: new ones.
     """
-    whole = replace(data, train=_joined(data.train, held_out, data.n_items), valid=None, train_share=1.0)
     chosen = {"epochs": scored.epochs, "stopping_step": None, "tuned_on_mcar": scored.settings.tuned_on_mcar}
     if scored.beta_rule:
         chosen["beta"] = scored.settings.model_dump()["beta"]

@@ -41,13 +41,14 @@ def test_refit_scores_as_usual_and_saves_the_best_epoch_trained_on_the_whole_log
     assert best_epochs < len(scores)
     expected = fit("MF", TrainingData(30, 20, log), epochs=best_epochs, embedding_size=4).predictor
     assert stored(result["model_file"]).refitted
+    assert stored(result["model_file"]).rated.item_counts().tolist() == np.bincount(log.items).tolist()
     assert torch.equal(all_scores(stored(result["model_file"]).predictor), all_scores(expected))
 
     plain.trainer.evaluate(plain.test, model_file=result["model_file"])
     assert "refitted on the whole log, these ratings included" in caplog.text
     config, model, *_, test = load_data_and_model(result["model_file"])
     Trainer(config, model).evaluate(test, load_best_model=False)
-    assert f"at least {len(test.dataset)} of these {len(test.dataset)} ratings" in caplog.text
+    assert f"at least {len(test.dataset)} of these {len(test.dataset)} test ratings" in caplog.text
 
 
 @pytest.mark.parametrize("files", [None, ["train", "test", "test"]])
@@ -106,3 +107,11 @@ def test_a_refitted_model_reloads_as_it_was_saved(model, backbone):
     path = fitted(model, "log", refit=True, **({"backbone": backbone} if backbone else {})).trainer.saved_model_file
     reloaded = load_data_and_model(path)[1].predictor
     assert torch.allclose(all_scores(reloaded), all_scores(stored(path).predictor), atol=1e-6)
+
+
+def test_a_fit_without_validation_still_recommends_nothing_that_was_rated():
+    write_log()
+    run = script(dataset="log")
+    run.trainer.fit(run.train)
+    rated = stored(run.trainer.saved_model_file).rated
+    assert (len(rated.items), rated.trained.sum()) == (400, len(run.train.dataset))

@@ -1,17 +1,30 @@
-"""Puts the weights of a model file or a checkpoint into a RecBole model."""
+"""From a RecBole model to its model file, and from a model file or a checkpoint back into the model."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
+from recbole_damf.bridge.config.saved import describe_config
 from recbole_damf.bridge.dataset import RatingDataset
 from recbole_damf.bridge.model import RatingModel
 from recbole_damf.core.checkpoint_stamp import read_stamp
-from recbole_damf.data.ratings import fingerprint_of
+from recbole_damf.data.ratings import TrainingData, fingerprint_of
 from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.serving.model_file import ModelFile
+from recbole_damf.serving.rated import RatedItems
 from recbole_damf.training.checkpoints import read_checkpoint
+from recbole_damf.training.fitting import Fitted
+
+
+def describe(name: str, config: Any, dataset: RatingDataset, data: TrainingData, fitted: Fitted) -> ModelFile:
+    """The model file of a fit on `data`, which came from this dataset."""
+    stored = ModelFile.of(name, fitted, dataset.study_with(data), describe_config(config))
+    # Nothing that a user has rated should be recommended, whichever rows the script has passed to `fit`.
+    others = [part.ratings for part in dataset.parts.values()] + ([data.valid] if data.valid else [])
+    rated = RatedItems.of(data.train, others, data.n_users, data.n_items)
+    return replace(stored, rated=rated, refitted=fitted.settings.refit)
 
 
 def load_model_file(model: RatingModel, path: Path) -> ModelFile:
