@@ -8,7 +8,7 @@ import pytest
 
 from recbole_damf import DamfError, DataError
 from recbole_damf.data.options import Reading
-from recbole_damf.data.tables import sources, text
+from recbole_damf.data.tables import scan, sources, text
 from recbole_damf.data.tables.reader import read_pairs, read_ratings
 from tests.helpers import corruptions
 
@@ -16,6 +16,12 @@ ROWS = [("007", "Café", 4.5), ("7", "NA", 0.0), ("null", "Café", -1.0), ("1234
 HEADER = "user_id,item_id,rating\n"
 CLEAN = HEADER + "".join(f"{user},{item},{rating:g}\n" for user, item, rating in ROWS)
 FRAME = pd.DataFrame(ROWS, columns=["user_id", "item_id", "rating"])
+
+
+@pytest.fixture(autouse=True, params=["fast", "careful"])
+def _each_reader(request, monkeypatch):
+    if request.param == "careful":
+        monkeypatch.setattr(scan, "gather_fast", lambda *_: None)
 
 
 def zipped(content, name="log.csv"):

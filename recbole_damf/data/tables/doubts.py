@@ -112,7 +112,8 @@ def _sign_of_a_swap(frame: pd.DataFrame, layout: Layout, is_sample: bool) -> str
     # Shops have many more customers than products, and most customers rate once.
     users, items = len(ids["user"]), len(ids["item"])
     rated_once = np.mean(np.bincount(frame["item_id"].cat.codes) == 1)
-    if items >= 4 * users and rated_once > 0.6:
+    is_text = looks.like_free_text(layout.table.column(layout.columns["item"]))
+    if items >= 4 * users and rated_once > 0.6 and not is_text:
         return f"there are {users:,} users and {items:,} items, most of them rated once"
     return None
 

@@ -89,18 +89,25 @@ def _spare_party(
             f"If one of them does hold the {role}, name it with --{role}-column."
         )
     if len(possible) > 1:
+        possible = [index for index in possible if not names.names_a_record(header[index])]
+    if len(possible) > 1:
         possible = [index for index in possible if names.names_an_id(header[index])]
     if len(possible) != 1:
         return None
-    if len(spare) > 1 and role == "user":
-        warn(notes, f"{table.where}: took {table.label(possible[0])} as the user. If it is not, give --user-column.")
+    # Items go by countless names, such as `trail_id`, so that alone is no cause for doubt.
+    if len(spare) > 1 and not (role == "item" and names.names_an_id(header[possible[0]])):
+        warn(
+            notes, f"{table.where}: took {table.label(possible[0])} as the {role}. If it is not, give --{role}-column."
+        )
     return possible[0]
 
 
 def _could_be_ids(name: str, cells: list[str]) -> bool:
-    if names.names_no_party(name) or looks.like_dates(cells) or looks.like_free_text(cells):
+    if names.names_an_id(name):
+        return True
+    if names.names_no_party(name) or looks.mostly(cells, lambda cell: cell.casefold() in TRUTHS):
         return False
-    return not looks.mostly(cells, lambda cell: cell.casefold() in TRUTHS) and not looks.like_measurements(cells)
+    return not (looks.like_times(cells) or looks.like_free_text(cells) or looks.like_measurements(cells))
 
 
 def _add_by_position(table: Evidence, wanted: Wanted, columns: dict[str, int], notes: list[str]) -> None:

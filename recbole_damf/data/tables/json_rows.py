@@ -16,7 +16,14 @@ from recbole_damf.data.tables.text import BadRow, Row
 from recbole_damf.errors import DataError
 
 # An id such as {4F2A-...} or a title such as [REC] may open a CSV file, so a bracket alone proves nothing.
-_OPENING = re.compile(r"""\s*(\[\s*)?\{\s*u?(["']).*?\2\s*:|\s*\[\s*(\[|\]\s*\Z)|\s*\[[^\n]*,[^\n]*\]\s*\n\s*\[""")
+_OPENING = re.compile(
+    r"""\s*(
+        (\[\s*)? \{ \s* u? (["']) .*? \3 \s* :     # an object, perhaps in an array
+        | \[ \s* (\[ | \{ | \] \s* \Z)             # any other array of rows
+        | \[ [^\n]* , [^\n]* \] \s* \n \s* \[      # an array on each line
+    )""",
+    re.VERBOSE,
+)
 _RECORDS_FOR_KEYS = 10_000
 _DEEPEST_KEY = 3
 _NOT_PARSED = (ValueError, SyntaxError, TypeError, RecursionError, MemoryError)

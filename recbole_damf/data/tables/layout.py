@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from recbole_damf.data.notes import listed
 from recbole_damf.data.tables import names
-from recbole_damf.data.tables.columns import Evidence, Wanted, ask_for, named, position_of, required
+from recbole_damf.data.tables.columns import PARTIES, Evidence, Wanted, ask_for, named, position_of, required
 from recbole_damf.data.tables.grids import Grid
 from recbole_damf.data.tables.guesses import choose_columns, time_column
 from recbole_damf.data.tables.matrix_layout import like_a_matrix
@@ -122,7 +122,8 @@ def _under_unknown_header(grid: Grid, sample: list[Row], start: int, wanted: Wan
 
 
 def _refuse_a_matrix(grid: Grid, table: Evidence, wanted: Wanted) -> None:
-    if wanted["rating"] is None and like_a_matrix(table.rows[:HEAD_ROWS]):
+    has_parties = all(wanted[role] is not None or named(table.header or [], role, None) for role in PARTIES)
+    if wanted["rating"] is None and not has_parties and like_a_matrix(table.rows[:HEAD_ROWS]):
         raise DataError(
             f"{grid.name} looks like a matrix, with a row for each user and a column for each item. Read it with "
             "--wide, and with --missing-value if a number such as 0 or 99 marks the gaps. "

@@ -14,6 +14,9 @@ from recbole_damf.data.tables.text import HEAD_ROWS, BadRow, Row, filled_width
 from recbole_damf.errors import DataError, SettingsError
 
 _NARROWEST = 4
+_WIDEST_LOG = 10
+# No rating, nor any code for a gap, is greater.
+_LARGEST_CODE = 9999
 
 
 @dataclass(frozen=True)
@@ -46,15 +49,18 @@ def like_a_matrix(rows: list[list[str]]) -> bool:
     table = Evidence("", None, rows, width)
     second, *later = (looks.numbers_in(table.column(index)) for index in range(1, width))
     tops = [values.max() for values in later if len(values)]
-    if len(tops) < _NARROWEST - 2 or max(tops) > 1000 * max(1, np.median(tops)):
+    if len(tops) < _NARROWEST - 2 or not second.max(initial=0) <= max(tops) <= _LARGEST_CODE:
         return False
-    if second.max(initial=0) > max(tops):
+    # In a log, items are whole numbers, and pairs do not repeat.
+    if len(second) < 0.9 * len(rows) or (second % 1).any() or (second < 0).any():
+        return True
+    if second.max() > 2 * max(np.median(tops), 5):
         return False
-    # In a log, items are whole numbers, users come back, and pairs do not.
-    unlike_items = len(second) < 0.9 * len(rows) or (second % 1).any() or (second < 0).any()
-    users_are_distinct = len({cells[0] for cells in rows}) == len(rows)
     pairs_repeat = len({tuple(cells[:2]) for cells in rows}) < 0.8 * len(rows)
-    return bool(unlike_items or ((users_are_distinct or pairs_repeat) and second.max() <= 2 * np.median(tops)))
+    # A log's users come back too, unless it is sorted by item.
+    users_are_distinct = len({cells[0] for cells in rows}) == len(rows)
+    could_be_sorted_log = width <= _WIDEST_LOG and (np.diff(second) >= 0).all()
+    return bool(pairs_repeat or (users_are_distinct and not could_be_sorted_log))
 
 
 def find_matrix_layout(grid: Grid, sample: list[Row], reading: Reading) -> MatrixLayout:

@@ -25,7 +25,6 @@ _RATING_WORDS = {"rating", "ratings", "score", "stars", "overall"}
 _SUMMARY_WORDS = {"avg", "average", "mean", "count", "counts", "num", "number", "n", "total", "id", "propensity"}
 _TIME_WORDS = {"timestamp", "time", "date", "datetime", "day", "tstamp", "created", "at", "when"}
 _OTHER_TIME_WORDS = {"release", "released", "published", "publication", "birth", "joined", "duration", "aired"}
-# An id of one of these is neither a user nor an item.
 _RECORD_WORDS = {"review", "rating", "row", "order", "transaction", "session", "event", "record", "category", "genre"}
 _REMARK_WORDS = {"review", "text", "comment", "comments", "summary", "description", "price", "year", "month", "index"}
 
@@ -82,12 +81,17 @@ def names_an_id(name: str) -> bool:
     return words(name)[-1:] == ["id"]
 
 
+def names_a_record(name: str) -> bool:
+    """Whether a name is like `review_id`, which seldom stands for a user or an item."""
+    return names_an_id(name) and not _RECORD_WORDS.isdisjoint(words(name)[-2:])
+
+
 def names_no_party(name: str) -> bool:
     """Whether a column so named can be neither the user nor the item."""
     found = words(name)
-    if names_an_id(name):
-        return len(found) > 1 and found[-2] in _RECORD_WORDS
-    return bool(found) and (found[-1] in _REMARK_WORDS or found[0] == "unnamed" or names_a_time(name))
+    if not found or names_an_id(name):
+        return False
+    return found[-1] in _REMARK_WORDS or found[0] == "unnamed" or names_a_time(name)
 
 
 def title_columns(header: list[str]) -> list[int]:
