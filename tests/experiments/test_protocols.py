@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytorch_lightning.callbacks import EarlyStopping
+from sklearn.metrics import roc_auc_score
 
 import recbole_damf
 from recbole_damf import SettingsError, leaderboard, load_dataset
@@ -174,3 +175,14 @@ def test_a_split_by_time_is_not_shuffled(study):
     recbole_damf.convert_table(log, "dated", split="time")
     with pytest.raises(SettingsError, match="split by time"):
         leaderboard("dated", splits=2)
+
+
+def test_stock_models_take_only_positive_labels_as_clicks(study):
+    # So set, RecBole's Pop counts each click once.
+    pop = {"model": "Pop", "name": "Pop", "train_batch_size": 1, "epochs": 1, "train_neg_sample_args": None}
+    board = leaderboard(study, protocol="binary", models=[pop], **QUICK)
+    train, test = study.training.train, study.test
+    likes = np.bincount(train.items, train.values >= 3, study.training.n_items)
+    assert by_name(board)["Pop"]["mean"]["pooled_auc"] == pytest.approx(
+        roc_auc_score(test.values >= 3, likes[test.items])
+    )
