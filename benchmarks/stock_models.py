@@ -99,7 +99,8 @@ def main(models: tuple[str, ...], users: int, seconds: int) -> None:
     import recbole.model.knowledge_aware_recommender
     import recbole.model.sequential_recommender  # noqa: F401
 
-    for model in models or sorted(file.stem for file in PROPERTIES.glob("*.yaml")):
+    # Random alone has no file of defaults.
+    for model in models or sorted(["Random", *(file.stem for file in PROPERTIES.glob("*.yaml"))]):
         process = multiprocessing.get_context("fork").Process(target=report, args=(model, users, seconds))
         process.start()
         process.join()
