@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from recbole_damf.bridge.layout import TEST, TRAIN, VALID, Layout
-from recbole_damf.bridge.reading import PROPENSITY_FIELD, RatingFiles
+from recbole_damf.bridge.reading.files import PROPENSITY_FIELD, RatingFiles
+from recbole_damf.bridge.reading.layout import TEST, TRAIN, VALID, Layout
 from recbole_damf.data.folder import MCAR_PART, PARTS
 from recbole_damf.data.ratings import Ratings, Study, TrainingData
 from recbole_damf.errors import DataError

@@ -6,14 +6,15 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from recbole_damf.bridge.comparison import compare_with_baselines
 from recbole_damf.bridge.config.files import FileName, nest_dotted_keys, read_configs
-from recbole_damf.bridge.config.keys import unknown_keys
+from recbole_damf.bridge.config.keys import report_unused, unknown_keys
 from recbole_damf.bridge.config.plain import plain_config
+from recbole_damf.bridge.config.rules import RUN_DEFAULTS
 from recbole_damf.bridge.dataset import RatingDataset
-from recbole_damf.bridge.evaluation import Evaluation
+from recbole_damf.bridge.reading.side_tables import READING_KEYS, has_usable_field
 from recbole_damf.bridge.runs import run_for
-from recbole_damf.bridge.side_tables import READING_KEYS, has_usable_field
+from recbole_damf.bridge.scoring.comparison import compare_with_baselines
+from recbole_damf.bridge.scoring.evaluation import Evaluation
 from recbole_damf.bridge.stock import quiet_stock_models
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.data.folder import read_record
@@ -145,6 +146,8 @@ def _stock_run(model: str) -> Iterator[None]:
     try:
         with quiet_stock_models():
             yield
+    except ModuleNotFoundError as error:
+        raise SettingsError(f"RecBole's {model} needs the package '{error.name}'. Install it.") from error
     except KeyError as error:
         raise SettingsError(
             f"RecBole's {model} needs the field or setting {error}. See RecBole's docs for it."
@@ -168,7 +171,10 @@ def _config(model: str, dataset: str, from_files: dict[str, Any], direct: dict[s
         folder = Path(values.get("data_path", _DEFAULT_DATA_PATH)) / dataset
         if read_record(folder, dataset):
             values = read_configs(folder / f"{dataset}.yaml") | values
-        return plain_config(model, dataset, values)
+        config = plain_config(model, dataset, values)
+        only_ours = {*CommonSettings.model_fields, *RUN_DEFAULTS} - config.internal_config_dict.keys()
+        report_unused(model, [key for key in nest_dotted_keys(values) if key in only_ours])
+        return config
     config = plain_config(model, dataset, values)
     # A file may be shared with other models; a flag or an argument was meant for this one.
     for key in unknown_keys(nest_dotted_keys(direct), config.internal_config_dict):

@@ -8,9 +8,9 @@ from recbole_damf.bridge.config.metrics import is_bigger_better
 from recbole_damf.bridge.config.plain import plain_config
 from recbole_damf.bridge.config.rules import show_only_gpus
 from recbole_damf.bridge.dataset import RatingDataset
-from recbole_damf.bridge.evaluation import Evaluation
-from recbole_damf.bridge.layout import VALID
 from recbole_damf.bridge.loader import RatingLoader
+from recbole_damf.bridge.reading.layout import VALID
+from recbole_damf.bridge.scoring.evaluation import Evaluation
 from recbole_damf.data.ratings import Study
 from recbole_damf.metrics.catalogue import canonical, is_ours
 from recbole_damf.training.fitting import Run

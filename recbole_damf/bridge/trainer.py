@@ -16,10 +16,10 @@ from recbole_damf.bridge import model_files
 from recbole_damf.bridge.config.checks import check_conflicts
 from recbole_damf.bridge.config.rules import settings_of
 from recbole_damf.bridge.dataset import RatingDataset
-from recbole_damf.bridge.evaluation import Evaluation, predictor_of, trained_on_warning, unrated_warning
 from recbole_damf.bridge.loader import dataset_of
 from recbole_damf.bridge.model import RatingModel
 from recbole_damf.bridge.runs import run_of
+from recbole_damf.bridge.scoring.evaluation import Evaluation, predictor_of, trained_on_warning, unrated_warning
 from recbole_damf.bridge.stock_attributes import SETTINGS, StockAttributes
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.data.ratings import TrainingData, fingerprint_of
@@ -28,6 +28,7 @@ from recbole_damf.errors import DataError
 from recbole_damf.serving.residuals import Residuals
 from recbole_damf.training.fit import fit
 from recbole_damf.training.fitting import Fitted, Run
+from recbole_damf.training.launcher import keeping_ranks
 from recbole_damf.training.refit import refit, whole_log
 
 from recbole.utils import get_trainer
@@ -66,6 +67,7 @@ class LightningTrainer(StockAttributes):
         checkpoint = path.with_suffix(".ckpt")
         self.start_epoch = model_files.epochs_done(checkpoint) if checkpoint.is_file() else 0
 
+    @keeping_ranks()
     def fit(
         self,
         train_data: Any,

@@ -106,3 +106,12 @@ def test_other_commands_measure_recboles_metrics_as_train_does(tiny, mode):
     ):
         assert measure(trained.model.predictor) == trained.trainer.best_valid_score
     assert np.array_equal(np.random.get_state()[1], state)
+
+
+def test_recboles_metrics_are_no_score_either_where_the_first_k_hold_every_candidate():
+    write_log()
+    one_in_four = {"split": {"LS": "valid_and_test"}, "mode": "uni3"}
+    run = fitted(dataset="log", eval_args=one_in_four, metrics=["Hit", "MRR"], topk=[3, 4])
+    assert list(run.trainer.evaluate(run.test)) == ["hit@3", "mrr@3", "mrr@4"]
+    with pytest.raises(SettingsError, match="first 50 of 20 items"):
+        fitted(dataset="log", metrics=["Hit"], topk=50)

@@ -65,3 +65,9 @@ def test_stock_datasets_load_lists_with_blanks(recwarn):
     assert tags == [[], ["red", "big"], [], ["big"]]
     assert [sizes.tolist() for sizes in dataset.item_feat["sizes"]] == [[], [0, 0.25], [], [1]]
     assert not recwarn.list
+
+
+def test_a_stock_model_is_told_that_it_ignores_our_settings(tiny, caplog):
+    result = recbole_damf.train("Pop", "tiny", refit=True, features=True, seed=1)
+    assert "Pop has no use for: refit, features." in caplog.text
+    assert not result["refitted"]

@@ -4,12 +4,14 @@ import json
 from pathlib import Path
 
 import numpy as np
+import optuna
 import pytest
 import torch
 
 import recbole_damf
 from recbole_damf import Ratings, TrainingData
 from recbole_damf.serving.model_file import ModelFile
+from recbole_damf.training.launcher import keeping_ranks
 from tests.bridge.steps import fitted, script, write_file, write_log
 from tests.helpers import fit, reverse_ratings, rows_of
 
@@ -115,3 +117,23 @@ def test_a_fit_without_validation_still_recommends_nothing_that_was_rated():
     run.trainer.fit(run.train)
     rated = stored(run.trainer.saved_model_file).rated
     assert (len(rated.items), rated.trained.sum()) == (400, len(run.train.dataset))
+
+
+@pytest.mark.slow
+def test_two_devices_refit_log_and_stop_as_one_does():
+    write_log()
+    settings = {"dataset": "log", "refit": True, "epochs": 12, "eval_step": 1, "stopping_step": 1}
+    two_devices = {"accelerator": "cpu", "devices": 2}
+
+    def prune(epoch, score):
+        raise optuna.TrialPruned
+
+    with keeping_ranks():
+        one, two = fitted(**settings), fitted(**settings, lightning=two_devices)
+        pruned = script(**settings, lightning=two_devices)
+        with pytest.raises(optuna.TrialPruned):
+            pruned.trainer.fit(pruned.train, pruned.valid, callback_fn=prune)
+    assert two.trainer.train_loss_dict == pytest.approx(one.trainer.train_loss_dict, abs=1e-4)
+    files = [stored(run.trainer.saved_model_file) for run in (one, two)]
+    assert files[0].settings == files[1].settings
+    assert torch.allclose(all_scores(files[0].predictor), all_scores(files[1].predictor), atol=1e-3)

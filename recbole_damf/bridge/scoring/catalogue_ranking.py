@@ -11,17 +11,20 @@ import torch
 from torch import Tensor
 
 from recbole_damf.bridge.dataset import RatingDataset
-from recbole_damf.bridge.layout import TRAIN, VALID
 from recbole_damf.bridge.loader import ranking_loader
 from recbole_damf.bridge.model import catalogue_scores
+from recbole_damf.bridge.reading.layout import TEST, TRAIN, VALID
 from recbole_damf.data.folder import PARTS
 from recbole_damf.data.ratings import Ratings
+from recbole_damf.errors import SettingsError
 from recbole_damf.serving.predictor import Predictor
 
 from recbole.data.utils import create_samplers
 from recbole.evaluator import Collector, Evaluator
 from recbole.trainer import Trainer
 from recbole.utils import WandbLogger
+
+_BLIND_TO_ORDER = ("recall", "hit", "precision")
 
 
 class CatalogueRanking:
@@ -37,6 +40,23 @@ class CatalogueRanking:
     def __init__(self, config: Any, metrics: Sequence[str], dataset: RatingDataset, sampler: Any = None) -> None:
         self._config = with_metrics(config, metrics)
         self._dataset, self._sampler = dataset, sampler
+        if max(self._config["topk"]) > dataset.item_num:
+            raise SettingsError(
+                f"RecBole's metrics cannot take the first {max(self._config['topk'])} of {dataset.item_num - 1} items. "
+                "Lower topk."
+            )
+
+    def uninformative_keys(self) -> dict[str, str]:
+        """The result keys that are the same for every model, because the first k hold all that is ranked."""
+        phase = getattr(self._sampler, "phase", VALID if self._dataset.part == VALID else TEST)
+        draws_per_hit = self._config[f"{phase}_neg_sample_args"]["sample_num"]
+        most_ranked = self._dataset.item_num - 1
+        if isinstance(draws_per_hit, int):
+            most_hits = np.bincount(self._dataset.ratings.users).max()
+            most_ranked = min(most_ranked, most_hits * (1 + draws_per_hit))
+        names = [name for name in self._config["metrics"] if name in _BLIND_TO_ORDER]
+        cut_offs = [k for k in self._config["topk"] if k >= most_ranked]
+        return {f"{name}@{k}": f"no user has more than {k} items to rank" for name in names for k in cut_offs}
 
     def __call__(self, predictor: Predictor) -> dict[str, float]:
         evaluation = _Evaluation(self._config, _Scorer(predictor, self._config))
@@ -76,7 +96,9 @@ def measure_values(config: Any, metrics: Sequence[str], ratings: Ratings, predic
 def with_metrics(config: Any, metrics: Sequence[str]) -> Any:
     """A copy of the config for RecBole's evaluation on the CPU, which knows only its own metrics."""
     config = copy.copy(config)
-    changes = {"metrics": list(metrics), "device": torch.device("cpu"), "worker": 0}
+    changes: dict[str, Any] = {"metrics": list(metrics), "device": torch.device("cpu"), "worker": 0}
+    # A script may have assigned one number since RecBole made this a list.
+    changes["topk"] = np.ravel(config["topk"]).tolist()
     config.final_config_dict = config.final_config_dict | changes
     return config
 

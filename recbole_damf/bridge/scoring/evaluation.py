@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from recbole_damf.bridge.catalogue_ranking import CatalogueRanking, measure_values
 from recbole_damf.bridge.config.metrics import catalogue_metrics, names_in, value_metrics
 from recbole_damf.bridge.dataset import RatingDataset
-from recbole_damf.bridge.layout import TEST, TRAIN, VALID
 from recbole_damf.bridge.loader import dataset_of
 from recbole_damf.bridge.model import RatingModel
+from recbole_damf.bridge.reading.layout import TEST, TRAIN, VALID
+from recbole_damf.bridge.scoring.catalogue_ranking import CatalogueRanking, measure_values
 from recbole_damf.errors import SettingsError
 from recbole_damf.metrics.catalogue import ERRORS, is_ours, result_keys, uninformative_keys
 from recbole_damf.metrics.scorer import not_in_log
@@ -34,21 +34,21 @@ class Evaluation:
         self._config, self.dataset = config, dataset_of(loader)
         self.ratings = self.dataset.ratings
         names = names_in(config["metrics"])
-        topk = [config["topk"]] if isinstance(config["topk"], int) else config["topk"]
-        keys = result_keys(filter(is_ours, names), topk)
+        keys = result_keys(filter(is_ours, names), np.ravel(config["topk"]).tolist())
         if valid_metric and is_ours(valid_metric) and valid_metric not in keys:
             keys.append(valid_metric)
         self._left_out = uninformative_keys(self.ratings, keys)
-        if valid_metric in self._left_out:
-            raise SettingsError(
-                f"valid_metric '{valid_metric}' is the same for every model, because in the validation ratings "
-                f"{self._left_out[valid_metric]}. Use mse, or hold out more ratings of each user."
-            )
-        self._keys = [key for key in keys if key not in self._left_out]
-        self._value_metrics = value_metrics(names)
         self._catalogue = None
         if ranking := catalogue_metrics(names):
             self._catalogue = CatalogueRanking(config, ranking, self.dataset, getattr(loader, "_sampler", None))
+            self._left_out |= self._catalogue.uninformative_keys()
+        if valid_metric in self._left_out:
+            raise SettingsError(
+                f"valid_metric '{valid_metric}' is the same for every model, because in the validation ratings "
+                f"{self._left_out[valid_metric]}. Use another, such as mse."
+            )
+        self._keys = [key for key in keys if key not in self._left_out]
+        self._value_metrics = value_metrics(names)
 
     def results(self, predictor: Predictor, weights: np.ndarray | None = None) -> dict[str, float]:
         return self._rounded(self._by_us(predictor, self._keys, weights) | self._by_recbole(predictor))
@@ -79,7 +79,7 @@ class Evaluation:
         results = self._catalogue(predictor) if self._catalogue else {}
         if self._value_metrics:
             results |= measure_values(self._config, self._value_metrics, self.ratings, predictor)
-        return results
+        return {key: value for key, value in results.items() if key not in self._left_out}
 
     def left_out_warnings(self) -> list[str]:
         by_reason: dict[str, list[str]] = {}

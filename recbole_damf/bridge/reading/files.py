@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from recbole_damf.bridge.config.checks import check_conflicts
-from recbole_damf.bridge.layout import Layout, files_signature, find_layout
-from recbole_damf.bridge.side_tables import SIDES, SideTable, choose_features, read_side_table, wanted_fields
+from recbole_damf.bridge.reading.layout import Layout, files_signature, find_layout
+from recbole_damf.bridge.reading.side_tables import SIDES, SideTable, choose_features, read_side_table, wanted_fields
 from recbole_damf.data.atomic_reader import AtomicFile
 from recbole_damf.data.features import Feature
 from recbole_damf.data.folder import read_record

@@ -4,7 +4,7 @@ import copy
 from typing import Any
 
 from recbole_damf.bridge.config.metrics import is_bigger_better
-from recbole_damf.bridge.evaluation import Evaluation
+from recbole_damf.bridge.scoring.evaluation import Evaluation
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.metrics.catalogue import ERRORS
 from recbole_damf.serving.baselines import fit_biases

@@ -1,0 +1,1 @@
+"""From a model and a loader to scores, by our metrics and RecBole's."""
