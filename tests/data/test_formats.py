@@ -93,6 +93,8 @@ MATRICES = {
     "a pivot table": (MATRIX.to_csv(), None, triples()),
     "a blank corner": (MATRIX.rename_axis(None).to_csv(na_rep="NaN"), None, triples()),
     "names": ("Film club, spring\n" + NAMED.rename_axis("who").to_csv(sep=";", decimal=","), None, BY_NAME),
+    "totals": (LOG.pivot_table("rating", "user", "item", margins=True).to_csv(), None, triples()),
+    "row numbers before ids": (MATRIX.rename_axis("id").reset_index().to_csv(), None, triples()),
     "from R": (NAMED.to_csv(index_label=False, na_rep="NA"), None, BY_NAME),
     "items in rows": (NAMED.T.to_csv(), None, BY_NAME),
     "Parquet": (NAMED.reset_index().to_parquet(), None, BY_NAME),
@@ -107,6 +109,11 @@ def test_a_matrix_is_named_as_one_and_read_with_its_flag(name):
     conversion = convert(content, wide=True, missing_value=missing_value)
     assert ratings_in(conversion) == expected
     assert conversion.warnings == []
+
+
+@pytest.mark.parametrize("frame", [MATRIX, MATRIX.rename_axis(None), MATRIX.reset_index()])
+def test_a_dataframe_as_a_matrix(frame):
+    assert ratings_in(convert_table(frame, "log", wide=True)) == triples()
 
 
 def test_a_matrix_with_a_forgotten_code_or_a_short_row():

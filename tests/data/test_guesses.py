@@ -113,6 +113,8 @@ DOUBTED = {
     "swapped names": (headed({"user": PRODUCTS, "item": REVIEWERS, "rating": STARS}), "swapped"),
     "numbered items first": (headerless(SPARSE["item"], SPARSE["user"], SPARSE["rating"]), "swapped"),
     "only an average": (rated(ITEM_MEANS), "item's average.*--rating-column"),
+    "a rival rating": (headed({"user": USERS, "item": ITEMS, "rating": NOISE, "userRating": STARS}), "'userRating'"),
+    "times left over": (headed({"asin": ITEMS, "overall": STARS, "posted": TIMES}), "times.*--user-column"),
     "several ratings": (headerless(USERS, ITEMS, NOISE, STARS), "--rating-column 4"),
     "times named rating": (rated(TIMES), "times.*--rating-column"),
     "ids third": (headerless(USERS, NOISE, 70_000 + LOG.index), "ids.*--rating-column"),

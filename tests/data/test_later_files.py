@@ -120,6 +120,8 @@ def test_a_survey_with_no_answer_or_a_stray_word_is_refused():
         ("Tin Cup\nBlue Lamp\n", [["Tin Cup"], ["Blue Lamp"]]),
         ('Up\nMatrix, The\n"Fly, The"\n', [["Up"], ["Matrix, The"], ["Fly, The"]]),
         ('movieId,title,genres\n7,"Fly, The",A|B\n8,Up,A\n', [["7"], ["8"]]),
+        ("In stock\nitem_id\n7\n", [["7"]]),
+        ("In stock\nitem_id,price\n7,2\n", [["7"]]),
         ("title,id\nUp,7\n", [["7"]]),
         ("7::Tin Cup (1996)::A|B\n8::Up (2009)::A\n", [["7"], ["8"]]),
         ("item,user\n7,a\n7,b\n", [["a", "7"], ["b", "7"]]),

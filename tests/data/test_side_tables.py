@@ -49,6 +49,11 @@ def test_numbers_codes_blanks_and_text():
     ]
 
 
+def test_a_catalogue_as_a_spreadsheet_saves_it():
+    content = 'Basics,,Money\nitem,name,price\n11.0,A,"1,200.50"\n12.0,B,9\nTotal,,"1,209.50"\n'
+    assert side_file(content)[1:] == [["11", "A", "1200.5"], ["12", "B", "9"]]
+
+
 def test_quotes_escaped_by_backslashes():
     content = '"ISBN";"Book-Title";"Year"\n"11";"Say \\"A; B\\"";"1999"\n"12";"B";"2001"\n'
     assert side_file(content)[1] == ["11", '"Say ""A; B"""', "1999"]

@@ -1,5 +1,7 @@
 """Reads the items that a recommendation may choose among."""
 
+import itertools
+
 import pandas as pd
 
 from recbole_damf.data.notes import listed
@@ -32,6 +34,9 @@ def read_candidates(table: TableInput, reading: Reading, notes: list[str]) -> pd
         lines = text.lines(grid.delimited.source, grid.delimited.encoding)
         grid = Grid(grid.name, text.rows(lines, "\0"))
         sample = grid.take_sample()
+    # A title may stand above a header that is unmistakable.
+    titles = [index for index, (_, cells) in enumerate(sample[:5]) if any(map(names.names_an_id, cells))]
+    sample = sample[titles[0] :] if titles and is_header(sample[titles[0]][1]) else sample
     first = sample[0][1]
     has_header = is_header(first) or (grid.always_has_header and not all(map(str.isdecimal, first)))
     start = int(has_header or grid.always_has_header)
@@ -48,7 +53,12 @@ def read_candidates(table: TableInput, reading: Reading, notes: list[str]) -> pd
 
 def _has_columns(sample: list[Row], separator: str) -> bool:
     rows = [cells for _, cells in sample[:HEAD_ROWS]]
-    if len(rows[0]) < 2 or sum(len(cells) > 1 for cells in rows) < 0.9 * len(rows):
+    from_first_cut = list(itertools.dropwhile(lambda cells: len(cells) < 2, rows))
+    has_titles = len(from_first_cut) < len(rows)
+    if not from_first_cut or (has_titles and not any(map(names.names_an_id, from_first_cut[0]))):
+        return False
+    rows = from_first_cut
+    if sum(len(cells) > 1 for cells in rows) < 0.9 * len(rows):
         return False
     if separator != text.SPACES:
         return True

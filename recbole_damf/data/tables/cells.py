@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from recbole_damf.data.tables.grids import Grid
@@ -23,6 +24,11 @@ class Coded(NamedTuple):
 
     codes: np.ndarray
     texts: list[str]
+
+    def at(self, rows: np.ndarray) -> "Coded":
+        """Some of the rows, without the texts that only the others have."""
+        codes, used = pd.factorize(self.codes[rows])
+        return Coded(codes, [self.texts[index] for index in used])
 
 
 @dataclass

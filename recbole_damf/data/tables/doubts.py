@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from recbole_damf.data.options import Reading
-from recbole_damf.data.tables import looks
+from recbole_damf.data.tables import looks, names
 from recbole_damf.data.tables.columns import PARTIES
 from recbole_damf.data.tables.layout import Layout
 from recbole_damf.data.tables.matrix_layout import MatrixLayout
@@ -33,6 +33,8 @@ def about(frame: pd.DataFrame, layout: Layout | MatrixLayout, reading: Reading, 
         yield doubt
     if isinstance(layout, MatrixLayout):
         return
+    if names.names_a_total(last := frame["user_id"].iloc[-1]):
+        yield f"the last row is by the user {last!r}. If it sums up the others, remove it."
     if reading.rating_column is None:
         yield from _about_the_rating(frame, layout)
     guessed = [role for role in PARTIES if getattr(reading, f"{role}_column") is None]

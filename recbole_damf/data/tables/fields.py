@@ -16,6 +16,12 @@ TITLE = "title"
 _RESERVED = {"user_id", "item_id", "rating", "timestamp", "propensity", "label", "item_length", TITLE}
 # Under these names, commas too separate the members of a list.
 _LIST_NAMES = {"genre", "genres", "category", "categories", "tags", "keywords"}
+# A number that shows which mark groups its column's digits in thousands.
+_GROUPED = (
+    (re.compile(r"-?\d{1,3}(,\d{3})+(\.\d+|,\d{3})"), ","),
+    (re.compile(r"-?\d{1,3}(\.\d{3})+(,\d+|\.\d{3})"), "."),
+    (re.compile(r"-?\d{1,3}( \d{3})+([.,]\d+)?"), " "),
+)
 _CODE_WORDS = {"id", "zip", "zipcode", "postcode", "code", "isbn", "isbn13"}
 
 
@@ -30,9 +36,9 @@ def fields_of(
     left_out = []
     for index in range(table.width):
         name = table.header[index] if table.header else f"{side}_column_{index + 1}"
-        if index in (id_column, title) or names.words(name)[:1] in ([], ["unnamed"]):
+        if index in (id_column, title) or names.is_unnamed(name):
             continue
-        values = _values(name, [_one_line(cell) for cell in table.column(index)])
+        values = _values(name, [_one_line(cell) for cell in table.column(index)], notes)
         if values is None:
             left_out.append(name)
             continue
@@ -70,17 +76,15 @@ def _free_name(name: str, side: str, taken: set[str]) -> str:
     return next(choice for choice in choices if choice not in taken)
 
 
-def _values(name: str, cells: list[str]) -> pd.Series | None:
+def _values(name: str, cells: list[str], notes: list[str]) -> pd.Series | None:
     """None for a column that is of no use as a feature."""
     cells = ["" if cell.casefold() in looks.NULLS else cell for cell in cells]
     filled = [cell for cell in cells if not looks.has_no_value(cell)]
     if not filled or looks.mostly(filled, re.compile(r"https?://").match):
         return None
     is_code = names.words(name)[-1] in _CODE_WORDS or any(re.match(r"0\d", cell) for cell in filled)
-    if not is_code and all(map(is_number, filled)):
-        values, _ = read_numbers(cells)
-        if np.isnan(values).sum() == len(cells) - len(filled):
-            return pd.Series(values)
+    if not is_code and (numbers := _numbers(name, cells, len(filled), notes)) is not None:
+        return numbers
     if looks.mostly(filled, re.compile(r"\[.*\]").fullmatch):
         return _lists([cell.strip("[]") for cell in cells], "[,|]")
     if names.simple(name) in _LIST_NAMES and any("," in cell for cell in filled) and not _has_bars(filled):
@@ -89,6 +93,23 @@ def _values(name: str, cells: list[str]) -> pd.Series | None:
     if looks.like_free_text(filled) and 2 * sum("|" in cell for cell in filled) < len(filled):
         return None
     return _lists(cells, r"\|") if _has_bars(filled) else pd.Series(cells, dtype=object)
+
+
+def _numbers(name: str, cells: list[str], n_filled: int, notes: list[str]) -> pd.Series | None:
+    """None unless nearly all filled cells are numbers. The few others become blank."""
+    for grouped, mark in _GROUPED:
+        if any(map(grouped.fullmatch, cells)):
+            cells = [cell.replace(mark, "") for cell in cells]
+            break
+    if not any(map(is_number, cells)):
+        return None
+    values, _ = read_numbers(cells)
+    unread = n_filled - int(np.isfinite(values).sum())
+    if unread > 0.05 * n_filled:
+        return None
+    if unread:
+        notes.append(f"{unread:,} value(s) of {name!r} are not numbers, and were left blank.")
+    return pd.Series(values)
 
 
 def _has_bars(cells: list[str]) -> bool:

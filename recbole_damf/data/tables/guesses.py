@@ -50,6 +50,8 @@ def _believable_ratings(
     kept = [[index for index in tier if not faults[index]] for tier in tiers]
     if not any(kept):
         return tiers
+    believable = [tier for tier in kept if tier]
+    rivals = [index for tier in believable[1:] for index in tier if names.names_ones_own(table.label(index))]
     if not kept[0]:
         best = tiers[0][0]
         warn(
@@ -57,7 +59,14 @@ def _believable_ratings(
             f"{table.where}: {table.label(best)} {faults[best]}, so it was not taken as the rating. "
             "To choose otherwise, give --rating-column.",
         )
-    return [tier for tier in kept if tier]
+    elif rivals:
+        # Where items seldom come back, their averages cannot be told by the values.
+        warn(
+            notes,
+            f"{table.where}: took {table.label(kept[0][0])} as the rating, though {table.label(rivals[0])} "
+            "could be it. Choose with --rating-column.",
+        )
+    return believable
 
 
 def _why_no_rating(table: Evidence, index: int, columns: dict[str, int]) -> str | None:
@@ -89,17 +98,19 @@ def _spare_party(
             f"If one of them does hold the {role}, name it with --{role}-column."
         )
     if len(possible) > 1:
-        possible = [index for index in possible if not names.names_a_record(header[index])]
-    if len(possible) > 1:
-        possible = [index for index in possible if names.names_an_id(header[index])]
+        ids = [index for index in possible if names.names_an_id(header[index])]
+        possible = [index for index in ids if not names.names_a_record(header[index])]
     if len(possible) != 1:
         return None
+    (found,) = possible
+    took = f"{table.where}: took {table.label(found)} as the {role}"
+    is_id = names.names_an_id(header[found])
+    if not is_id and looks.like_times(table.column(found)):
+        warn(notes, f"{took}, though it looks like times. Check --{role}-column.")
     # Items go by countless names, such as `trail_id`, so that alone is no cause for doubt.
-    if len(spare) > 1 and not (role == "item" and names.names_an_id(header[possible[0]])):
-        warn(
-            notes, f"{table.where}: took {table.label(possible[0])} as the {role}. If it is not, give --{role}-column."
-        )
-    return possible[0]
+    elif len(spare) > 1 and not (is_id and role == "item"):
+        warn(notes, f"{took}. If it is not, give --{role}-column.")
+    return found
 
 
 def _could_be_ids(name: str, cells: list[str]) -> bool:
@@ -107,7 +118,7 @@ def _could_be_ids(name: str, cells: list[str]) -> bool:
         return True
     if names.names_no_party(name) or looks.mostly(cells, lambda cell: cell.casefold() in TRUTHS):
         return False
-    return not (looks.like_times(cells) or looks.like_free_text(cells) or looks.like_measurements(cells))
+    return not (looks.like_dates(cells) or looks.like_free_text(cells) or looks.like_measurements(cells))
 
 
 def _add_by_position(table: Evidence, wanted: Wanted, columns: dict[str, int], notes: list[str]) -> None:

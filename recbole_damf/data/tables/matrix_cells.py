@@ -5,8 +5,8 @@ from array import array
 import numpy as np
 
 from recbole_damf.data.notes import listed
-from recbole_damf.data.tables import looks
-from recbole_damf.data.tables.cells import Cells, Coded, Coder, rows_with_progress
+from recbole_damf.data.tables import looks, names
+from recbole_damf.data.tables.cells import Cells, Coder, rows_with_progress
 from recbole_damf.data.tables.grids import Grid
 from recbole_damf.data.tables.matrix_layout import MatrixLayout
 from recbole_damf.data.tables.text import BadRow, Row, filled_width
@@ -33,17 +33,17 @@ def gather_matrix(grid: Grid, first_rows: list[Row], layout: MatrixLayout, notes
         labels.add(label)
     entries = ratings.coded()
     is_gap = np.array([looks.has_no_value(text) for text in entries.texts], bool)
-    filled = np.flatnonzero(~is_gap[entries.codes])
+    is_filled, ids = ~is_gap[entries.codes], row_ids.coded()
+    if len(row_numbers) and names.names_a_total(ids.texts[ids.codes[-1]]):
+        is_filled[len(is_filled) - len(rating_columns) :] = False
+        notes.append(f"{grid.at(row_numbers[-1])}: left out, as it holds totals.")
+    filled = np.flatnonzero(is_filled)
     rows, places = np.divmod(filled, max(1, len(rating_columns)))
-    by_row, by_column = _at(row_ids.coded(), rows), _at(labels.coded(), places)
+    by_row, by_column = ids.at(rows), labels.coded().at(places)
     users, items = (by_row, by_column) if layout.row_role == "user" else (by_column, by_row)
     notes.append(f"{grid.name}: {_describe(layout, len(row_numbers))}.")
-    columns = {"user": users, "item": items, "rating": _at(entries, filled)}
+    columns = {"user": users, "item": items, "rating": entries.at(filled)}
     return Cells(np.asarray(row_numbers)[rows], columns, None, bad_rows)
-
-
-def _at(column: Coded, places: np.ndarray) -> Coded:
-    return Coded(column.codes[places], column.texts)
 
 
 def _shape_problem(grid: Grid, cells: list[str], layout: MatrixLayout) -> str | None:

@@ -72,6 +72,8 @@ def find_matrix_layout(grid: Grid, sample: list[Row], reading: Reading) -> Matri
     rows = [cells for _, cells in sample[titles:] if not isinstance(cells, BadRow)]
     if not rows:
         raise DataError(f"{grid.name} holds no matrix. Check its quotes.")
+    if len(rows) > 2 and _groups_the_columns(rows[0], rows[1]):
+        titles, rows = titles + 1, rows[1:]
     has_header = grid.always_has_header or _is_header(rows[0], rows[1:HEAD_ROWS])
     header, body = (rows[0], rows[1:]) if has_header else (None, rows)
     lengths = Counter(map(len, body or rows))
@@ -83,6 +85,10 @@ def find_matrix_layout(grid: Grid, sample: list[Row], reading: Reading) -> Matri
         width = max(filled_width(header), 1)
     table = Evidence(grid.name, header, body, width)
     ignored = {index: "text" for index in range(width) if _holds_text(table.column(index))}
+    if header and names.is_unnamed(header[0]):
+        ignored[0] = "row numbers"
+    if header and names.names_a_total(header[width - 1]):
+        ignored[width - 1] = "totals"
     row_role, id_column = _find_ids(table, reading)
     if id_column is None and _counts_ratings(body):
         ignored[0] = "each row's number of ratings"
@@ -99,13 +105,18 @@ def _is_title(cells: list[str]) -> bool:
     return len(cells) == 1 or (filled_width(cells) == 1 and " " in cells[0]) or cells[0].startswith("# ")
 
 
+def _groups_the_columns(first: list[str], second: list[str]) -> bool:
+    """Whether the first row is headings that span the names in the second, as in a pivot table."""
+    return not any(map(is_number, first[1:])) and len(second) > 1 and not any(map(_is_entry, second[1:]))
+
+
 def _holds_text(cells: list[str]) -> bool:
     return looks.mostly(cells, lambda cell: not is_number(cell))
 
 
 def _names_rows(name: str) -> bool:
     known = names.best_named([name], "user") or names.best_named([name], "item")
-    return bool(known) or names.names_an_id(name) or names.words(name) in ([], ["name"], ["unnamed", "0"])
+    return bool(known) or names.names_an_id(name) or names.is_unnamed(name) or names.simple(name) == "name"
 
 
 def _is_header(first: list[str], body: list[list[str]]) -> bool:
@@ -133,15 +144,23 @@ def _find_ids(table: Evidence, reading: Reading) -> tuple[str, int | None]:
         if choice is not None:
             return role, chosen_column(table, role, choice)
     header = table.header or []
-    if users := names.best_named(header, "user"):
-        return "user", users[0]
-    if names.best_named(header[:1], "item"):
-        return "item", 0
+    # A film may be called `Reader`, but its ratings repeat or have gaps.
+    for index in names.best_named(header, "user"):
+        if index == 0 or _are_distinct(table.column(index)):
+            return "user", index
+    # Row numbers with no name may stand before the ids.
+    first = next((index for index, name in enumerate(header) if not names.is_unnamed(name)), 0)
+    if header and _names_rows(header[first]) and (first == 0 or _are_distinct(table.column(first))):
+        return "item" if names.best_named([header[first]], "item") else "user", first
     for index in range(table.width):
         cells = table.column(index)
         if _holds_text(cells) and not looks.like_dates(cells):
             return "user", index
     return "user", 0 if header and _names_rows(header[0]) else None
+
+
+def _are_distinct(cells: list[str]) -> bool:
+    return all(cells) and len(set(cells)) >= 0.9 * len(cells)
 
 
 def _counts_ratings(rows: list[list[str]]) -> bool:

@@ -23,8 +23,9 @@ _TIERS: dict[str, tuple[set[str], ...]] = {
 }
 _RATING_WORDS = {"rating", "ratings", "score", "stars", "overall"}
 _SUMMARY_WORDS = {"avg", "average", "mean", "count", "counts", "num", "number", "n", "total", "id", "propensity"}
-_TIME_WORDS = {"timestamp", "time", "date", "datetime", "day", "tstamp", "created", "at", "when"}
+_TIME_WORDS = {"timestamp", "ts", "time", "date", "datetime", "day", "tstamp", "created", "at", "when"}
 _OTHER_TIME_WORDS = {"release", "released", "published", "publication", "birth", "joined", "duration", "aired"}
+_TOTALS = {"total", "totals", "grandtotal", "sum", "all", "average", "mean", "avg"}
 _RECORD_WORDS = {"review", "rating", "row", "order", "transaction", "session", "event", "record", "category", "genre"}
 _REMARK_WORDS = {"review", "text", "comment", "comments", "summary", "description", "price", "year", "month", "index"}
 
@@ -67,6 +68,11 @@ def _names_a_rating(name: str) -> bool:
     return (ends_so or starts_so) and not _SUMMARY_WORDS & set(found)
 
 
+def names_ones_own(name: str) -> bool:
+    """Whether a rating's name says that it is one person's, as `user_rating` and `my_score` do."""
+    return not {"my", "your", "own", *_USERS.split()}.isdisjoint(words(name))
+
+
 def names_an_average(name: str) -> bool:
     found = set(words(name))
     return bool(found & _RATING_WORDS) and not found & (_SUMMARY_WORDS - {"avg", "average", "mean"})
@@ -91,7 +97,17 @@ def names_no_party(name: str) -> bool:
     found = words(name)
     if not found or names_an_id(name):
         return False
-    return found[-1] in _REMARK_WORDS or found[0] == "unnamed" or names_a_time(name)
+    return found[-1] in _REMARK_WORDS or is_unnamed(name) or names_a_time(name)
+
+
+def is_unnamed(name: str) -> bool:
+    """Blank, or what pandas calls a column whose name was blank."""
+    return bool(re.fullmatch(r"(unnamed\d+)?", simple(name)))
+
+
+def names_a_total(name: str) -> bool:
+    """Whether a label is one that spreadsheets give to the last row or column of a table."""
+    return simple(name) in _TOTALS
 
 
 def title_columns(header: list[str]) -> list[int]:

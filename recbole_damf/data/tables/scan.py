@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from recbole_damf.data.notes import warn
 from recbole_damf.data.options import Reading
@@ -45,8 +46,11 @@ def scan(
         likely_encoding=record.get("encoding"),
         likely_sheet=record.get("sheet"),
         is_header=lambda cells: is_header(cells, wanted) or memory.is_recalled_header(cells, record),
-        least_width=2 if reading.wide else min(len(wanted), 3),
+        least_width=2 if reading.wide or blank_ok else min(len(wanted), 3),
     )
+    if reading.wide and isinstance(table, pd.DataFrame) and table.index.names == [None]:
+        # A matrix keeps its ids in the index, named or not.
+        table = table.rename_axis("")
     grid = open_grid(table, notes, hints)
     sample = grid.take_sample()
     layout: Layout | MatrixLayout | None = _matrix_layout(grid, sample, reading, wanted, record)

@@ -46,15 +46,16 @@ def read_side_table(
     readable = [row for row in rows if row[0] not in problems]
     evidence = Evidence(grid.name, header, [cells for _, cells in readable], width)
     column = _id_column(evidence, side, rated) if key is None else chosen_column(evidence, side, key)
-    ids = evidence.column(column)
+    ids = _as_in_the_log(evidence.column(column), rated)
     problems |= {readable[index][0]: f"the {side} {problem}" for index, problem in id_problems(ids).items()}
     if problems:
         report_bad_rows(grid, list(problems.items()), len(problems), reading.skip_bad_rows, notes)
     by_id: dict[str, list[str]] = {}
     for (number, cells), token in zip(readable, ids, strict=True):
-        if number not in problems:
+        is_total = number == rows[-1][0] and token not in rated and names.names_a_total(token)
+        if number not in problems and not is_total:
             by_id.setdefault(token, cells)
-    if repeats := len(rows) - len(problems) - len(by_id):
+    if repeats := sum(token in by_id for token in ids) - len(by_id):
         notes.append(f"{grid.name}: {repeats:,} row(s) repeat an id; kept the first of each.")
     _check_coverage(evidence, column, side, rated, by_id, notes)
     fields = fields_of(Evidence(grid.name, header, list(by_id.values()), width), column, side, taken, notes)
@@ -72,11 +73,14 @@ def _split_off_header(grid: Grid, rows: list[Row], side: str, rated: set[str]) -
         return None if all(map(str.isdecimal, first)) else first, rows[1:]
     head = [cells for _, cells in rows[:HEAD_ROWS]]
     width = usual_width(head)
+    for index, cells in enumerate(head):
+        if not rated.isdisjoint(cells):
+            break
+        if _names_ids(cells, side) and filled_width(cells) >= width:
+            return cells, rows[index + 1 :]
     # Titles above the table are narrower than it, and name no rated id.
     start = next(i for i, cells in enumerate(head) if filled_width(cells) >= width or not rated.isdisjoint(cells))
     first, below = head[start], head[start + 1 :]
-    if _names_ids(first, side) and first[0] not in rated:
-        return first, rows[start + 1 :]
     # An unknown header has no digits where the rows have them, and no id that is rated.
     is_wordy = not any(map(is_number, filter(None, first))) and rated.isdisjoint(first)
     ids_have_digits = all(any(map(str.isdigit, cells[0])) for cells in below)
@@ -99,6 +103,16 @@ def _shape_problem(grid: Grid, cells: list[str], width: int) -> str | None:
     return None
 
 
+def _as_in_the_log(ids: list[str], rated: set[str]) -> list[str]:
+    """One blank cell makes pandas write a whole column as 7.0, 8.0, in this table or in the log."""
+
+    def respelled(token: str) -> str:
+        other = token.removesuffix(".0") if token.endswith(".0") else f"{token}.0"
+        return other if other in rated else token
+
+    return [token if token in rated else respelled(token) for token in ids]
+
+
 def _id_column(table: Evidence, side: str, rated: set[str]) -> int:
     """The column that holds the rated ids. Row numbers meet small ids by chance, so a fitting name counts double."""
     header = table.header or []
@@ -106,7 +120,7 @@ def _id_column(table: Evidence, side: str, rated: set[str]) -> int:
     favoured = ids_by_name if header else {0}
 
     def score(index: int) -> tuple[int, bool]:
-        met = len(rated.intersection(table.column(index)))
+        met = len(rated.intersection(_as_in_the_log(table.column(index), rated)))
         return met * (2 if index in favoured else 1), index in names.best_named(header, side)
 
     return max(range(table.width), key=score, default=0)

@@ -9,7 +9,7 @@ import pandas as pd
 from recbole_damf.data.notes import warn
 from recbole_damf.data.options import Reading
 from recbole_damf.data.tables.cell_text import Rounded, cell_text
-from recbole_damf.data.tables.cells import Cells, Coded
+from recbole_damf.data.tables.cells import Cells
 from recbole_damf.data.tables.grids import Grid
 from recbole_damf.data.tables.numbers import TRUTHS, Problems, is_number, read_numbers
 from recbole_damf.data.tables.times import AmbiguousDatesError, read_times
@@ -37,7 +37,8 @@ def drop_unrated(cells: Cells, missing_value: str | float | None, is_blank: Call
         if is_number(mark):
             unrated |= read_numbers(texts)[0] == float(mark.replace(",", ".").replace("\u2212", "-"))
     dropped = unrated[codes]
-    keep_only(cells, ~dropped)
+    if dropped.any():
+        keep_only(cells, ~dropped)
     return int(dropped.sum())
 
 
@@ -46,9 +47,7 @@ def keep_only(cells: Cells, kept: np.ndarray) -> None:
     cells.numbers = cells.numbers[kept]
     if cells.times is not None:
         cells.times = cells.times.filter(kept)
-    for role, (codes, texts) in cells.columns.items():
-        new_codes, used = pd.factorize(codes[kept])
-        cells.columns[role] = Coded(new_codes, [texts[index] for index in used])
+    cells.columns = {role: column.at(kept) for role, column in cells.columns.items()}
 
 
 def to_rows(grid: Grid, cells: Cells, reading: Reading, notes: list[str], numbered: bool = False) -> Rows:
@@ -128,7 +127,7 @@ def report_bad_rows(
     grid: Grid, causes: list[tuple[int, str]], count: int, skip: bool, notes: list[str], advice: str = ""
 ) -> None:
     """`causes` are those of at least the first few of the `count` bad rows."""
-    shown = sorted(causes)[:_MOST_ROWS_NAMED]
+    shown = sorted(set(causes))[:_MOST_ROWS_NAMED]
     named = "; ".join(f"{grid.unit} {number}: {cause}" for number, cause in shown)
     if count > len(shown):
         named += f"; and {count - len(shown):,} more"
