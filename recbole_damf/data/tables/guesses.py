@@ -145,10 +145,13 @@ def _rating_by_values(table: Evidence, columns: dict[str, int], notes: list[str]
     cells = table.column(usual)
     free = [index for index in range(table.width) if index not in columns.values()]
     others = [index for index in free if looks.like_ratings(table.column(index))]
-    suggestion = " or ".join(f"--rating-column {index + 1}" for index in others[:5])
     holds = "times" if looks.like_times(cells) else None
-    if others and not any(is_number(cell) or cell.casefold() in TRUTHS for cell in cells):
-        holds = holds or "no numbers"
+    # Among names, a few may be numbers, such as the title 1984.
+    if not holds and looks.mostly(cells, lambda cell: not is_number(cell) and cell.casefold() not in TRUTHS):
+        # Counts will do, if nothing looks like a rating.
+        others = others or [index for index in free if _like_amounts(table.column(index))]
+        holds = "text" if others else None
+    suggestion = " or ".join(f"--rating-column {index + 1}" for index in others[:5])
     if holds is None:
         if others:
             warn(
@@ -162,6 +165,10 @@ def _rating_by_values(table: Evidence, columns: dict[str, int], notes: list[str]
         raise DataError(f"{problem}, so it is not the rating. Give {suggestion or '--rating-column'}.")
     warn(notes, f"{problem}, so column {others[0] + 1} was taken as the rating. Confirm with {suggestion}.")
     return others[0]
+
+
+def _like_amounts(cells: list[str]) -> bool:
+    return looks.mostly(cells, is_number) and len(set(cells)) > 1 and not looks.like_times(cells)
 
 
 def time_column(table: Evidence, choice: str | int | None, taken: set[int]) -> int | None:

@@ -102,6 +102,11 @@ def _headerless(grid: Grid, sample: list[Row], wanted: Wanted, notes: list[str])
     table = Evidence(grid.name, None, rows, width)
     if "rating" in wanted:
         _refuse_a_matrix(grid, table, wanted)
+        if len(rows) > 1 and max(map(len, rows)) < 3:
+            raise DataError(
+                f"{grid.at(sample[start][0])}: the table has too few columns. Each row needs a user, an item and a "
+                "rating, separated by commas, semicolons or tabs."
+            )
     # Doubts about the columns are of no use if the first row turns out to be an unknown header.
     has_values = bool(rows) and any(is_number(cell) or cell.casefold() in TRUTHS for cell in rows[0])
     if "rating" in wanted and rows and not has_values and len(rows[0]) >= max(width, 3):
@@ -123,7 +128,12 @@ def _under_unknown_header(grid: Grid, sample: list[Row], start: int, wanted: Wan
 
 def _refuse_a_matrix(grid: Grid, table: Evidence, wanted: Wanted) -> None:
     has_parties = all(wanted[role] is not None or named(table.header or [], role, None) for role in PARTIES)
-    if wanted["rating"] is None and not has_parties and like_a_matrix(table.rows[:HEAD_ROWS]):
+    if wanted["rating"] is not None or has_parties or not table.rows:
+        return
+    head = table.rows[:HEAD_ROWS]
+    # Below a blank corner, row numbers may stand before the ids.
+    has_blank_corner = not (table.header or head[0])[0]
+    if like_a_matrix(head) or (has_blank_corner and like_a_matrix([cells[1:] for cells in head])):
         raise DataError(
             f"{grid.name} looks like a matrix, with a row for each user and a column for each item. Read it with "
             "--wide, and with --missing-value if a number such as 0 or 99 marks the gaps. "

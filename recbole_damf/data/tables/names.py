@@ -27,7 +27,11 @@ _TIME_WORDS = {"timestamp", "ts", "time", "date", "datetime", "day", "tstamp", "
 _OTHER_TIME_WORDS = {"release", "released", "published", "publication", "birth", "joined", "duration", "aired"}
 _TOTALS = {"total", "totals", "grandtotal", "sum", "all", "average", "mean", "avg"}
 _RECORD_WORDS = {"review", "rating", "row", "order", "transaction", "session", "event", "record", "category", "genre"}
-_REMARK_WORDS = {"review", "text", "comment", "comments", "summary", "description", "price", "year", "month", "index"}
+# These describe a user, an item or a rating, and identify none.
+_REMARK_WORDS = {
+    *("review", "text", "comment", "comments", "summary", "description", "price", "year", "month", "index"),
+    *("age", "gender", "sex", "helpful", "votes", "likes", "count", "verified"),
+}
 
 
 def simple(name: str) -> str:

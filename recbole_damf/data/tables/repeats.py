@@ -57,5 +57,5 @@ def _conflict(rows: Rows, differing: np.ndarray) -> DataError:
         f"{len(differing):,} row(s) differ so. Say which to keep with --duplicates first, last or mean."
     )
     if len(differing) > max(5, len(rows.frame) / 4):
-        message += " With so many, first check --user-column and --item-column, or give --wide for a matrix."
+        message += " With so many, first check --user-column, --item-column and --rating-column."
     return DataError(message)

@@ -114,7 +114,7 @@ def _check_rows(grid: Grid, cells: Cells, problems: dict[str, Problems], skip: b
         for row in np.flatnonzero(in_column & ~is_bad)[:_MOST_ROWS_NAMED]:
             causes.append((int(cells.numbers[row]), f"the {role} {found[codes[row]]}"))
         is_bad |= in_column
-        if 2 * in_column.sum() > len(codes) > 2:
+        if 2 * in_column.sum() > len(codes) > _MOST_ROWS_NAMED:
             advice = f" As most rows are so, check --{role}-column" + (
                 " and --missing-value." if role == "rating" else "."
             )
@@ -127,7 +127,7 @@ def report_bad_rows(
     grid: Grid, causes: list[tuple[int, str]], count: int, skip: bool, notes: list[str], advice: str = ""
 ) -> None:
     """`causes` are those of at least the first few of the `count` bad rows."""
-    shown = sorted(set(causes))[:_MOST_ROWS_NAMED]
+    shown = sorted(set(causes))[: 1 if advice else _MOST_ROWS_NAMED]
     named = "; ".join(f"{grid.unit} {number}: {cause}" for number, cause in shown)
     if count > len(shown):
         named += f"; and {count - len(shown):,} more"
