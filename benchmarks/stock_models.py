@@ -24,8 +24,9 @@ from recbole.data import create_dataset, data_preparation
 from recbole.utils import ModelType, get_model, get_trainer, init_seed
 
 PROPERTIES = Path(recbole.__file__).parent / "properties" / "model"
-# What these need beyond their defaults, as RecBole's docs give it.
+# What these need beyond their defaults for one epoch on 943 users.
 SETTINGS = {
+    "NCL": {"num_clusters": 100},
     "S3Rec": {"train_stage": "pretrain", "pretrain_epochs": 1, "save_step": 1},
     "RaCT": {"pretrain_epochs": 1, "save_step": 1},
 }
@@ -43,13 +44,19 @@ def train(model: str, users: int) -> None:
         settings["train_neg_sample_args"] = None
     config = plain_config(model, "ml-100k", settings)
     init_seed(config["seed"], config["reproducibility"])
-    train_data, _, test_data = data_preparation(config, create_dataset(config))
+    train_data, valid_data, test_data = data_preparation(config, create_dataset(config))
     recommender = get_model(model)(config, train_data._dataset).to(config["device"])
     trainer = get_trainer(config["MODEL_TYPE"], model)(config, recommender)
-    # Validation would only repeat what the test runs.
-    trainer.fit(train_data, None, verbose=False)
+    # Validation would only repeat what the test runs, but the boosted trees insist on it.
+    trainer.fit(train_data, valid_data if config["MODEL_TYPE"] == ModelType.DECISIONTREE else None, verbose=False)
     if config["train_stage"] not in ("pretrain", "actor_pretrain"):
         trainer.evaluate(test_data)
+
+
+def all_models() -> list[str]:
+    """Random has no file of defaults, and those of the boosted trees are spelt otherwise than their classes."""
+    named_by_files = {file.stem for file in PROPERTIES.glob("*.yaml")} - {"lightgbm", "xgboost"}
+    return sorted({*named_by_files, "Random", "LightGBM", "XGBoost"})
 
 
 def defaults_of(model: str) -> dict[str, object]:
@@ -99,8 +106,7 @@ def main(models: tuple[str, ...], users: int, seconds: int) -> None:
     import recbole.model.knowledge_aware_recommender
     import recbole.model.sequential_recommender  # noqa: F401
 
-    # Random alone has no file of defaults.
-    for model in models or sorted(["Random", *(file.stem for file in PROPERTIES.glob("*.yaml"))]):
+    for model in models or all_models():
         process = multiprocessing.get_context("fork").Process(target=report, args=(model, users, seconds))
         process.start()
         process.join()

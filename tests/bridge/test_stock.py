@@ -12,6 +12,7 @@ from tests.bridge.steps import write_file
 from recbole.config import Config
 from recbole.data import create_dataset
 from recbole.quick_start import load_data_and_model, run_recbole
+from recbole.utils import InputType, ModelType
 
 
 def test_bpr_finishes_on_ml_100k():
@@ -71,3 +72,9 @@ def test_a_stock_model_is_told_that_it_ignores_our_settings(tiny, caplog):
     result = recbole_damf.train("Pop", "tiny", refit=True, features=True, seed=1)
     assert "Pop has no use for: refit, features." in caplog.text
     assert not result["refitted"]
+
+
+def test_the_boosted_trees_find_their_defaults():
+    # The real class needs the package lightgbm, and Config reads only these two attributes of it.
+    stand_in = type("LightGBM", (), {"type": ModelType.DECISIONTREE, "input_type": InputType.POINTWISE})
+    assert Config(stand_in, "ml-100k")["lgb_params"]["boosting"] == "gbdt"

@@ -1,10 +1,14 @@
-"""Teaches RecBole's `Config` our models. For any other model each step runs as it always did."""
+"""Teaches RecBole's `Config` our models. For any other model each step runs as it was meant to."""
 
 import functools
 from collections.abc import Callable
+from importlib.resources import files
 from typing import Any
 
 from recbole_damf.bridge.patches.lookups import SUBCLASSES, is_for_ours, method_of, our_method
+
+# RecBole misses these models' defaults where file names are case-sensitive.
+_DEFAULTS_IN_LOWERCASE = ("LightGBM", "XGBoost")
 
 
 def teach_config(module: Any) -> None:
@@ -56,6 +60,10 @@ def _load_defaults(config: Any, stock: Callable[..., None], *arguments: Any) -> 
         from recbole_damf.bridge.config.rules import lay_defaults
 
         lay_defaults(config, method)
+    elif config.model in _DEFAULTS_IN_LOWERCASE:
+        file = files("recbole") / "properties" / "model" / f"{config.model.lower()}.yaml"
+        if file.is_file():
+            config._update_internal_config_dict(str(file))
 
 
 def _settle(config: Any, stock: Callable[[], None]) -> None:
