@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -47,11 +48,13 @@ def contents(folder):
     return {file.name: file.read_bytes() for file in folder.iterdir() if not file.name.startswith(".")}
 
 
-def reverse_ratings(path):
-    """Replace each rating r of an atomic file by 6 - r."""
+def reverse_ratings(path, change=lambda rating: 6 - rating):
+    """Replace each rating r of an atomic file by 6 - r, or by another change."""
     header, *lines = path.read_text().splitlines()
     rows = [line.split("\t") for line in lines]
-    path.write_text("\n".join([header, *("\t".join([u, i, str(6 - float(r)), *rest]) for u, i, r, *rest in rows), ""]))
+    path.write_text(
+        "\n".join([header, *("\t".join([u, i, str(change(float(r))), *rest]) for u, i, r, *rest in rows), ""])
+    )
 
 
 def corruptions(content, count, seed=0):
@@ -61,3 +64,13 @@ def corruptions(content, count, seed=0):
         at, noise = int(random.integers(len(content))), random.bytes(int(random.integers(1, 5)))
         tails = (b"", noise + content[at + len(noise) :], noise + content[at:])
         yield content[:at] + tails[index % 3]
+
+
+def as_labels(data):
+    """The same data with ratings of 3 or more as 1, and the others as 0."""
+    parts = {name: getattr(data, name) for name in ("train", "valid", "mcar")}
+    return replace(data, **{name: part and replace(part, values=part.values >= 3) for name, part in parts.items()})
+
+
+def needs_labels(name):
+    return METHODS[name].Settings().is_logistic
