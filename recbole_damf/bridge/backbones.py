@@ -42,8 +42,9 @@ def _build(stock: type, n_users: int, n_items: int, **settings: Any) -> Any:
 class LightGCN(nn.Module):
     """He et al., SIGIR 2020."""
 
-    # Averaging over layers shrinks the embeddings, so they need a weaker penalty and more steps.
-    training_defaults = TrainingDefaults(epochs=100, learning_rate=0.1, penalty_factor=0.25)
+    # Averaging over layers shrinks the embeddings, so they need a weaker penalty. The graph tells what each user
+    # chose to rate, which explains much of the same shift as the pull.
+    training_defaults = TrainingDefaults(epochs=80, penalty_factor=0.15, pull_factor=0.4)
 
     def __init__(self, n_users: int, n_items: int, size: int, n_layers: int = 2) -> None:
         super().__init__()
@@ -65,8 +66,6 @@ class LightGCN(nn.Module):
 @register_backbone
 class NeuMF(nn.Module):
     """He et al., WWW 2017."""
-
-    training_defaults = TrainingDefaults(epochs=40, learning_rate=0.01, steps_per_epoch=8)
 
     def __init__(
         self,

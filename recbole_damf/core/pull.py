@@ -8,13 +8,14 @@ import numpy as np
 from recbole_damf.core.scale import StarScale
 from recbole_damf.core.settings import LossSettings
 from recbole_damf.data.ratings import TrainingData
+from recbole_damf.serving.backbones import training_defaults
 from recbole_damf.serving.predictor import Predictor
 
 # From this evenness up, the usual strength is right.
 EVEN_ENOUGH = 0.6
 _POWER = 1.5
 # Features explain much of the same shift as the pull.
-_SHARE_WITH_FEATURES = 0.25
+_SHARE_WITH_FEATURES = 0.125
 _COLLAPSED_SHARE = 0.2
 _SUSPICIOUS_DROP_STARS = 0.5
 
@@ -35,6 +36,7 @@ class PullSettings(LossSettings):
     def defaults_for(self, data: TrainingData) -> dict[str, Any]:
         # Every item is pulled alike, and only its own ratings hold it up. Most items of a long tail have few.
         share = min(1.0, evenness(data) / EVEN_ENOUGH) ** _POWER
+        share *= training_defaults(self.backbone).pull_factor
         if self.features:
             share *= _SHARE_WITH_FEATURES
         return super().defaults_for(data) | {"beta": float(f"{self.USUAL_BETA * share:.3g}")}

@@ -22,7 +22,9 @@ class Settings(CommonSettings):
     """Settings of the network and of its training. Subclass this to give a method settings of its own."""
 
     embedding_size: Annotated[int, Search(5, 40, step=5)] = Field(
-        30, ge=1, description="Number of factors per user and item."
+        None,  # type: ignore[assignment]
+        ge=1,
+        description="Number of factors per user and item. Unset: 30, or the backbone's own.",
     )
     epochs: int = Field(
         None,  # type: ignore[assignment]
@@ -68,10 +70,10 @@ class Settings(CommonSettings):
 
     @model_validator(mode="before")
     @classmethod
-    def _epochs_follow_the_backbone(cls, values: dict[str, Any]) -> dict[str, Any]:
-        if values.get("epochs") is not None:
-            return values
-        return values | {"epochs": training_defaults(str(values.get("backbone", FACTORS))).epochs}
+    def _sizes_follow_the_backbone(cls, values: dict[str, Any]) -> dict[str, Any]:
+        usual = training_defaults(str(values.get("backbone", FACTORS)))
+        unset = [name for name in ("embedding_size", "epochs") if values.get(name) is None]
+        return values | {name: getattr(usual, name) for name in unset}
 
     @field_validator("backbone")
     @classmethod

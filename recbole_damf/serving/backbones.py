@@ -15,16 +15,21 @@ Backbone = TypeVar("Backbone", bound=type)
 class TrainingDefaults:
     """How a backbone is trained unless the user says otherwise."""
 
+    embedding_size: int = 30
     epochs: int = 60
     learning_rate: float = 0.1
     # Times the default penalty of plain factors.
     penalty_factor: float = 1.0
+    # Times the default beta of DAMF and AllRank.
+    pull_factor: float = 1.0
     # Mini-batches to a pass over the ratings. None: the exact form.
     steps_per_epoch: int | None = None
 
 
-_FOR_EMBEDDINGS = TrainingDefaults(epochs=100, learning_rate=0.05)
-_FOR_PAIR_SCORERS = TrainingDefaults(epochs=40, learning_rate=0.01, steps_per_epoch=8)
+_FOR_EMBEDDINGS = TrainingDefaults()
+_FOR_PAIR_SCORERS = TrainingDefaults(
+    embedding_size=8, epochs=20, learning_rate=0.01, penalty_factor=1.2, steps_per_epoch=8
+)
 
 BACKBONES: dict[str, Any] = {}
 # Modules that register a backbone when they are imported, which waits until it is asked for.

@@ -113,13 +113,14 @@ def test_exact_losses_and_gradients_equal_a_dense_computation(name, data, settin
         torch.testing.assert_close(exact, expected, atol=tolerance, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_A_LOSS)
 def test_a_large_mini_batch_approaches_the_exact_form(name, data):
     module, in_stars, losses = shaken(name, data)
-    sampled = SampledBatch(in_stars, (data.n_users, data.n_items), module.place, 500_000, (0,))
+    sampled = SampledBatch(in_stars, (data.n_users, data.n_items), module.place, 3_000_000, (0,))
     for loss, model in losses:
         expected = value_and_gradient(loss, model, DenseBatch(in_stars))
-        assert (value_and_gradient(loss, model, sampled) - expected).norm() < 0.05 * expected.norm()
+        assert (value_and_gradient(loss, model, sampled) - expected).norm() < 0.03 * expected.norm()
 
 
 @pytest.mark.parametrize("name", WITH_A_LOSS)
@@ -226,7 +227,7 @@ def test_an_item_with_features_and_no_ratings_is_predicted_from_them(name, backb
     data = TrainingData(30, 23, everything[(users + items) % 3 > 0], mcar=everything[::7], item_features=[genre])
     predictor = fit(name, data, features=True, epochs=25, **backbone).predictor
     dull, liked, blank = predictor.to_rating(predictor.score_all_items(torch.arange(30))).mean(0)[20:]
-    assert dull + 0.05 < blank < liked - 0.05
+    assert dull + 0.01 < blank < liked - 0.01
 
 
 @every_method

@@ -5,10 +5,13 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 
 from recbole_damf import DataError, Ratings, TrainingData
+from recbole_damf.data.features import Feature
 from recbole_damf.propensity import one_bit_mc
-from recbole_damf.propensity.estimators import CLOSED_FORMS, by_one_bit_mc, effective_sample_size
+from recbole_damf.propensity.estimators import ESTIMATORS, by_one_bit_mc, effective_sample_size
+from recbole_damf.propensity.logistic import fit_logistic
 
 #        item 0  1  2  3
 # user 0      5  5  1  .
@@ -30,7 +33,7 @@ DATA = TrainingData(2, 4, LOG, mcar=Ratings([0, 1, 1, 1], [3, 1, 2, 3], [1, 1, 1
     ],
 )
 def test_estimators_match_tables_worked_out_on_paper(name, expected):
-    assert CLOSED_FORMS[name](DATA)(LOG) == pytest.approx(expected)
+    assert ESTIMATORS[name](DATA)(LOG) == pytest.approx(expected)
 
 
 def test_effective_sample_size_on_paper():
@@ -40,7 +43,7 @@ def test_effective_sample_size_on_paper():
 @pytest.mark.parametrize("wrong", [0, -0.1, 1.01, np.nan])
 def test_propensities_outside_the_unit_interval_are_refused(wrong):
     with pytest.raises(DataError, match=r"outside \(0, 1\]"):
-        CLOSED_FORMS["column"](DATA)(replace(LOG, propensities=[0.5, 0.5, 0.5, wrong]))
+        ESTIMATORS["column"](DATA)(replace(LOG, propensities=[0.5, 0.5, 0.5, wrong]))
 
 
 def pattern(observed):
@@ -64,7 +67,7 @@ def test_one_bit_mc_recovers_low_rank_propensities_better_than_user_item():
     random = np.random.default_rng(0)
     truth = expit(1.2 * np.outer(random.choice([-1, 1], 120), random.choice([-1, 1], 90)) - 0.5)
     data, everything = pattern(random.random(truth.shape) < truth), pattern(np.ones_like(truth)).train
-    estimates = by_one_bit_mc(data, 1, 3), CLOSED_FORMS["user_item"](data)
+    estimates = by_one_bit_mc(data, 1, 3), ESTIMATORS["user_item"](data)
     ours, theirs = (np.mean((estimate(everything) - truth.ravel()) ** 2) for estimate in estimates)
     assert ours < theirs / 2
 
@@ -73,3 +76,18 @@ def test_one_bit_mc_refuses_large_data_before_allocating(monkeypatch):
     monkeypatch.delattr(torch, "zeros")
     with pytest.raises(DataError, match="up to 50,000,000 pairs"):
         one_bit_mc.solve(LOG, 100_000, 1000, 1, 3)
+
+
+@pytest.mark.parametrize("with_features", [False, True])
+def test_the_logistic_model_is_scikit_learns_regression_on_all_pairs(data, with_features):
+    user_feature = Feature.from_tokens("a", [[str(user % 2)] for user in range(60)])
+    item_feature = Feature.from_numbers("b", np.arange(40) % 3)
+    users, items = np.divmod(np.arange(60 * 40), 40)
+    columns = [np.eye(60)[users], np.eye(40)[items]]
+    if with_features:
+        data = replace(data, user_features=[user_feature], item_features=[item_feature])
+        columns.append(user_feature.columns[users] * item_feature.columns[items] / np.sqrt(10))
+    rated = np.isin(np.arange(60 * 40), data.train.users * 40 + data.train.items)
+    inputs = np.hstack(columns)
+    expected = LogisticRegression(C=1, tol=1e-8, max_iter=1000).fit(inputs, rated).predict_proba(inputs)[:, 1]
+    assert fit_logistic(data)(Ratings(users, items, rated)) == pytest.approx(expected, abs=1e-3)

@@ -78,6 +78,8 @@ IDS = st.lists(
 def test_any_ids_and_ratings_come_back_from_recbole_as_they_were(users, items, draws):
     rating = st.floats(-1000, 1000, width=32)
     rows = [(user, item, draws.draw(rating)) for user in users for item in items]
+    # Ratings that are all equal are refused as clicks.
+    rows[:4] = [(user, item, 2000.0 + index) for index, (user, item, _) in enumerate(rows[:4])]
     frame = pd.DataFrame(rows, columns=["user", "item", "rating"])
     recbole_damf.convert_table(frame, "any", overwrite=True)
     study = recbole_damf.load_dataset("any")

@@ -10,7 +10,7 @@ from recbole_damf.core.place import Place
 from recbole_damf.data.features import Feature
 
 # Shape and rate of the gamma priors on the precision of the rows, and on that of a group's coefficients.
-ROW_PRIOR, GROUP_PRIOR = (0.5, 0.5), (0.5, 0.05)
+ROW_PRIOR, GROUP_PRIOR = (0.5, 0.2), (0.5, 0.01)
 # The constant, the history and the count.
 FIXED_GROUPS = 3
 

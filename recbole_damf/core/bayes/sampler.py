@@ -60,7 +60,7 @@ class Sampler:
         side.row_precision.copy_(prior.draw_row_precision(rows, means, random))
         generator = torch.Generator().manual_seed(int(random.integers(2**32)))
         # An id without ratings stays at its prior mean. Noise would only blur its predictions.
-        noise = torch.randn(rows.shape, generator=generator).to(rows.device).mul_(prior.seen)
+        noise = torch.randn(rows.shape, generator=generator, dtype=rows.dtype).to(rows.device).mul_(prior.seen)
         drawn, squared_error = sampler.draw(rows, other.rows.data, means, side.row_precision, self._network.tau, noise)
         rows.copy_(drawn)
         return drawn, unknown, squared_error

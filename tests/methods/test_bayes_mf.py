@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+import torch
+from scipy.sparse import csr_matrix
+
+from recbole_damf import BayesMF, Ratings, TrainingData, simulate
+from recbole_damf.core.bayes import rows as rows_module
+from recbole_damf.core.bayes.network import compressed
+from recbole_damf.core.bayes.priors import Regression, draw_precision
+from recbole_damf.core.bayes.rows import RowSampler
+from recbole_damf.core.place import Place
+from recbole_damf.data.features import Feature
+from recbole_damf.training.fit import fit as fit_method
+from recbole_damf.training.fitting import Run, fit_module
+from tests.helpers import fit, same_weights
+
+CPU = Place(torch.device("cpu"))
+
+
+def test_rows_are_drawn_from_the_posterior_that_is_known_in_closed_form(monkeypatch):
+    # 20,000 users with the same five ratings are as many chains for one posterior, here in several blocks.
+    monkeypatch.setattr(rows_module, "_NUMBERS_PER_BLOCK", 30_000)
+    torch.manual_seed(0)
+    chains, ratings, items = 20_000, torch.tensor([1.0, -0.5, 0.3, 2, -1]), torch.randn(3, 5)
+    prior_mean, prior_precision, tau = torch.tensor([0.5, -1, 0]), torch.tensor([1.0, 4, 0.5]), torch.tensor(2.0)
+    sampler = RowSampler(csr_matrix(ratings.repeat(chains, 1).numpy()), CPU)
+    rows, means = torch.zeros(3, chains), prior_mean[:, None].repeat(1, chains)
+    for _ in range(30):
+        rows, squared_error = sampler.draw(rows, items, means, prior_precision, tau, torch.randn(3, chains))
+
+    inputs, targets = torch.cat([torch.ones(1, 5), items[1:]]), ratings - items[0]
+    covariance = torch.linalg.inv(tau * inputs @ inputs.T + prior_precision.diag())
+    mean = covariance @ (tau * inputs @ targets + prior_precision * prior_mean)
+    torch.testing.assert_close(rows.mean(1), mean, atol=0.015, rtol=0)
+    torch.testing.assert_close(rows.cov(), covariance, atol=0.01, rtol=0)
+    assert squared_error.item() == pytest.approx((rows.T @ inputs - targets).square().sum().item(), rel=1e-4)
+
+
+def test_the_priors_coefficients_are_drawn_from_their_closed_form_and_ignore_ids_without_ratings():
+    random, counts = np.random.default_rng(0), np.array([3] * 8 + [0])
+    history = np.array([[1.0], [-1]] * 4 + [[0]])
+    # Each of 4,000 dimensions is one draw. The covariates are orthogonal, with squares that add up to 8.
+    rows = torch.tensor([3.0, 1] * 4 + [100]).repeat(4000, 1)
+    regression = Regression(counts, history, [], CPU)
+    drawn = regression.draw_coefficients(rows, torch.full((4000,), 2.0), torch.full((4000, 3), 4.0), random)
+    assert drawn.mean(0).tolist() == pytest.approx([2 * 16 / 20, 2 * 8 / 20, 0], abs=0.03)
+    assert drawn.var(0).tolist() == pytest.approx([1 / 20, 1 / 20, 1 / 4], rel=0.1)
+    precisions = draw_precision((0.5, 1), 9, torch.full((20_000,), 6.0), random)
+    assert (precisions.mean(), precisions.var()) == pytest.approx((5 / 4, 5 / 16), rel=0.05)
+
+
+def test_simulated_parameters_are_recovered():
+    random = np.random.default_rng(0)
+    group = random.integers(2, size=100)
+    item_bias = 0.8 * group + 0.3 * random.standard_normal(100)
+    truth = random.standard_normal((200, 2)) @ random.standard_normal((2, 100)) * 0.6 + item_bias
+    users, items = np.nonzero(random.random((200, 100)) < np.where(np.arange(100) < 90, 0.4, 0))
+    ratings = Ratings(users, items, truth[users, items] + 0.5 * random.standard_normal(len(users)))
+    data = TrainingData(200, 100, ratings, item_features=[Feature.from_tokens("group", [[str(g)] for g in group])])
+    module = BayesMF(data, features=True, epochs=100, clip_predictions=False)
+    scores = fit_module(module, Run()).predictor.score_all_items(torch.arange(200)).numpy()
+    noise = module.model.tau**-0.5 * module.model.moments[1] * module.scale.unit
+    assert noise.item() == pytest.approx(0.5, rel=0.05)
+    assert np.sqrt(np.mean((scores - truth)[:, :90] ** 2)) < 0.22
+    unrated, its_group = scores[:, 90:].mean(0), group[90:]
+    assert unrated[its_group == 1].mean() - unrated[its_group == 0].mean() == pytest.approx(0.8, abs=0.2)
+
+
+def test_compression_equals_a_truncated_svd():
+    torch.manual_seed(0)
+    left, right = torch.randn(9, 50), torch.randn(9, 30)
+    vectors, values, others = torch.linalg.svd(left.T @ right, full_matrices=False)
+    small_left, small_right = compressed(left, right, 4)
+    torch.testing.assert_close(small_left.T @ small_right, vectors[:, :4] * values[:4] @ others[:4], atol=0.01, rtol=0)
+
+
+def test_the_prediction_is_the_mean_of_the_sampled_products_and_memory_does_not_grow(data):
+    draws, sizes = [], set()
+
+    class Watched(BayesMF):
+        def on_train_epoch_end(self):
+            users, items = self.model.users.rows.detach(), self.model.items.rows.detach()
+            draws.append(users[0][:, None] + items[0] + users[1:].T @ items[1:])
+            sizes.add(sum(tensor.numel() for tensor in self.state_dict().values()))
+
+    module = Watched(data, epochs=60, burn_in=0)
+    scores = fit_module(module, Run()).predictor.score_all_items(torch.arange(60))
+    mean = torch.stack(draws).mean(0) * module.model.moments[1] + module.model.moments[0]
+    assert (scores - mean).square().mean() < 0.003
+    assert len(sizes) == 1
+
+
+def test_what_users_chose_to_rate_lowers_the_error():
+    study = simulate(users=500, items=150, by_taste=2)
+    fits = [fit("BayesMF", study.training, epochs=60, history_size=size).predictor for size in (8, 0)]
+    with_history, without = (each.evaluate(study.test, ["mse"])["mse"] for each in fits)
+    assert with_history < 0.95 * without
+
+
+def test_a_trained_chain_goes_on(data):
+    first = fit("BayesMF", data, epochs=3)
+    second = fit_method(BayesMF, data, BayesMF.Settings(epochs=4), Run(), first.network)
+    assert same_weights(second.predictor, fit("BayesMF", data, epochs=7).predictor)
+
+
+@pytest.mark.parametrize("users", [[0, 0, 0], [0, 1, 2], [0, 0, 1]])
+def test_the_smallest_logs_and_repeated_pairs_give_finite_predictions(users):
+    predictor = fit("BayesMF", TrainingData(3, 2, Ratings(users, [0, 0, 1], [1, 2, 5])), epochs=30).predictor
+    assert predictor.score_all_items(torch.arange(3)).isfinite().all()

@@ -1,0 +1,129 @@
+"""Recommending as a product would: titles, well-known items, candidates, new users and similar items."""
+
+import io
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import recbole_damf
+from recbole_damf import DataError, Recommender, SettingsError, load_model
+from recbole_damf.serving.model_file import ModelFile
+from tests.helpers import fit, python
+
+
+@pytest.fixture
+def shop():
+    """Even users like even items and odd users odd ones. The items from 16 up have at most two ratings."""
+    pairs = [(u, i) for u in range(30) for i in range(16) if (u + 2 * i) % 5] + [(u, 16 + u // 2) for u in range(8)]
+    log = pd.DataFrame(
+        [(f"u{u}", f"i{i}", 5 - 4 * ((u + i) % 2)) for u, i in pairs], columns=["who", "what", "verdict"]
+    )
+    log[["what", "verdict", "who"]].to_csv("log.csv", index=False)
+    items = pd.DataFrame(
+        {"item_id": [f"i{i}" for i in range(20)], "title": [f'Part {i}, "the" sequel' for i in range(20)]}
+    )
+    columns = {"user_column": "who", "item_column": "what", "rating_column": "verdict"}
+    recbole_damf.convert_table("log.csv", "shop", items=items, **columns)
+    return recbole_damf.train("MF", "shop", epochs=30)["model_file"]
+
+
+def printed(result):
+    return pd.read_csv(io.StringIO(result.stdout))
+
+
+def number(ids):
+    return ids.str[1:].astype(int)
+
+
+def test_lists_have_titles_and_can_leave_out_barely_rated_items(shop, cli):
+    everything = printed(cli("recommend", shop, "-k", 20))
+    assert everything["title"].equals("Part " + everything["item_id"].str[1:] + ', "the" sequel')
+    expected = everything[number(everything["item_id"]) < 16]
+    assert (
+        printed(cli("recommend", shop, "-k", 20, "--min-ratings", 3))["item_id"].tolist()
+        == expected["item_id"].tolist()
+    )
+    assert "Lower --min-ratings" in cli("recommend", shop, "--min-ratings", 99, status=2).stderr
+
+
+def test_candidates_for_everyone_or_for_each_user(shop, cli):
+    Path("some.txt").write_text("i0\ni5\ni19\nnowhere\n")
+    result = cli("recommend", shop, "--user", "u0", "--candidates", "some.txt")
+    assert sorted(printed(result)["item_id"]) == ["i0", "i19", "i5"]
+    assert "1 unknown item(s) are no candidates: 'nowhere'" in result.stderr
+    offers = pd.DataFrame({"user_id": ["u5", "u0", "u0", "u0"], "item_id": ["i10", "i5", "i10", "i1"]})
+    found = load_model(shop).recommend(candidates=offers)
+    assert found[["user_id", "item_id"]].to_numpy().tolist() == [["u5", "i10"], ["u0", "i10"], ["u0", "i5"]]
+    with pytest.raises(DataError, match="none of the candidates"):
+        load_model(shop).recommend(candidates=["x"])
+
+
+def test_new_users_get_lists_from_their_ratings(shop, cli):
+    Path("new.csv").write_text(
+        "user,item,rating\n" + "".join(f"n{u},i{i},{5 - 4 * ((u + i) % 2)}\n" for u in (0, 1) for i in range(6))
+    )
+    found = printed(cli("recommend", shop, "--ratings", "new.csv", "-k", 3, "--min-ratings", 3))
+    assert found["user_id"].tolist() == ["n0"] * 3 + ["n1"] * 3
+    assert (number(found["item_id"]) % 2).tolist() == [0] * 3 + [1] * 3
+    assert number(found["item_id"]).min() >= 6
+
+
+def test_similar_items_are_those_that_the_same_users_like(shop, cli):
+    found = printed(cli("similar", shop, "--item", "i3", "-k", 7, "--min-ratings", 3))
+    assert sorted(number(found["item_id"])) == [1, 5, 7, 9, 11, 13, 15]
+    assert found["similarity"].between(0.9, 1.0001).all()
+    assert "such as 'i3' for Part 3" in cli("similar", shop, "--item", "part 3", status=2).stderr
+    with pytest.raises(SettingsError, match="k must be"):
+        load_model(shop).similar("i3", k=0)
+
+
+def test_predict_reads_a_file_as_convert_did_and_names_a_swap(shop):
+    model, log = load_model(shop), pd.read_csv("log.csv")
+    assert model.predict("log.csv")["prediction"].corr(log["verdict"]) > 0.9
+    with pytest.raises(DataError, match="swapped"):
+        model.predict(pd.DataFrame({"user_id": log["what"], "item_id": log["who"]}))
+
+
+def test_of_several_model_files_the_newest_is_taken(shop, cli):
+    newer = recbole_damf.train("MF", "shop", epochs=1)["model_file"]
+    os.utime(shop, (0, 0))
+    for files in ([newer, shop], ["saved/MF-shop-*"]):
+        result = cli("recommend", *files)
+        assert f"Using the newest of 2 model files: {newer}" in result.stderr
+        assert result.stdout == cli("recommend", newer).stdout
+    assert "Expected model files" in cli("recommend", shop, "log.csv", status=2).stderr
+
+
+@pytest.mark.slow
+def test_one_users_list_needs_no_heavy_library_but_torch(shop):
+    code = (
+        "import sys\nfrom recbole_damf.cli.main import main\n"
+        f"main(['recommend', {shop!r}, '--user', 'u0'], standalone_mode=False)\n"
+        "assert not {'pandas', 'scipy', 'pyarrow', 'torchmetrics', 'pytorch_lightning', 'recbole'} & set(sys.modules)"
+    )
+    assert "sequel" in python("-c", code).stdout
+
+
+@pytest.mark.parametrize("name", ["MF", "DAMF", "BayesMF"])
+def test_new_users_come_within_four_percent_of_retraining_on_coat(name, shared_data):
+    recbole_damf.convert_coat(shared_data / "coat")
+    study = recbole_damf.load_dataset("coat")
+    data, test = study.training, study.test[study.test.users % 5 == 0]
+    others = replace(data, train=data.train[data.train.users % 5 > 0], valid=data.valid[data.valid.users % 5 > 0])
+    model = Recommender(ModelFile.of(name, fit(name, others), replace(study, training=others), {}))
+
+    def table(part):
+        return pd.DataFrame(
+            {
+                "user": [f"new{user}" for user in part.users],
+                "item": np.array(study.item_ids)[part.items],
+                "rating": part.values,
+            }
+        )
+
+    predictions = model.predict(table(test), ratings=table(data.train[data.train.users % 5 == 0]))["prediction"]
+    assert np.mean((predictions - test.values) ** 2) <= 1.04 * fit(name, data).predictor.evaluate(test, ["mse"])["mse"]
