@@ -28,24 +28,35 @@ class _SharedWeight(nn.Parameter):
         return self
 
 
+class _DerivedWeight(nn.Parameter):
+    """A copy, so that a write would be lost."""
+
+    def __getattribute__(self, name: str) -> Any:
+        # Torch's own `data` would be open to writes.
+        return self if name == "data" else super().__getattribute__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "data":
+            raise SettingsError("This model's embeddings are derived, so they cannot be set. Use load_state_dict.")
+        super().__setattr__(name, value)
+
+
 class PaddedEmbedding(nn.Embedding):
     """Assigning to its `weight` copies the values into the weight that it has."""
 
     @classmethod
-    def around(cls, weight: Tensor) -> "PaddedEmbedding":
+    def around(cls, weight: nn.Parameter) -> "PaddedEmbedding":
         rows, size = weight.shape
         embedding = cls(rows, size, padding_idx=0, device="meta")
-        embedding._parameters["weight"] = weight  # type: ignore[assignment]
+        embedding._parameters["weight"] = weight
         return embedding
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "weight" or "weight" not in self._parameters:
             super().__setattr__(name, value)
-        elif isinstance(self.weight, _SharedWeight):
+        else:
             self.weight.data = value.detach()
             self.weight.requires_grad = value.requires_grad
-        else:
-            raise SettingsError("This model's embeddings are derived, so they cannot be set. Use load_state_dict.")
 
 
 def embedding_of(network: Network, side: str) -> PaddedEmbedding:
@@ -63,7 +74,7 @@ def embedding_of(network: Network, side: str) -> PaddedEmbedding:
         )
     # Torch refuses to change a tensor that was made in this mode.
     with torch.inference_mode():
-        return PaddedEmbedding.around(nn.functional.pad(derived, (0, 0, 1, 0)))
+        return PaddedEmbedding.around(_DerivedWeight(nn.functional.pad(derived, (0, 0, 1, 0)), requires_grad=False))
 
 
 def _padded_in_place(table: nn.Parameter) -> Tensor:

@@ -39,8 +39,10 @@ def load_checkpoint(model: RatingModel, path: Path) -> None:
     checkpoint = read_checkpoint(path)
     weights = _under("model.", checkpoint["state_dict"])
     if read_stamp(checkpoint)["format_version"] == 1:
-        # It holds the weights alone, without the scale of the ratings.
+        # It holds the weights alone, without the scale of the ratings, and predicts from every row.
         weights = model.network.state_dict() | weights
+        for side in ("user", "item"):
+            weights[f"readout.{side}_counts"].clamp_(min=1)
         weights["readout.trained"].fill_(True)
     _load(model, weights, path)
 

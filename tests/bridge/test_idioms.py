@@ -1,8 +1,10 @@
 """The lines that scripts run on a stock model must do the same on each of ours."""
 
 import copy
+import json
 import pickle
 import shutil
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -12,7 +14,7 @@ import recbole_damf
 from recbole_damf import DataError, SettingsError
 from recbole_damf.methods.registry import METHODS
 from tests.bridge.steps import fitted, script
-from tests.helpers import fit
+from tests.helpers import FIXTURES, fit
 
 from recbole.data import load_split_dataloaders, save_split_dataloaders
 from recbole.data.dataloader import TrainDataLoader
@@ -36,14 +38,17 @@ def make_binary(folder):
         rows.to_csv(file, sep="\t", index=False)
 
 
-@pytest.mark.parametrize("name", ["BPR", *METHODS])
-def test_a_script_for_a_stock_model_runs_alike(name, tiny):
+@pytest.mark.parametrize(
+    ("name", "network"),
+    [*((name, {}) for name in ("BPR", *METHODS)), *(("MF", {"backbone": name}) for name in ("LightGCN", "NeuMF"))],
+)
+def test_a_script_for_a_stock_model_runs_alike(name, network, tiny):
     if name in METHODS and METHODS[name].Settings().is_logistic:
         make_binary(tiny)
 
     def start():
         settings = {"eval_step": 1, "metrics": ["Recall", "ItemCoverage"], "valid_metric": "Recall@10"}
-        return script(name, files=[tiny / "tiny.yaml"], **settings)
+        return script(name, files=[tiny / "tiny.yaml"], **settings, **network)
 
     # Before fit, the model predicts and can be scored.
     run = start()
@@ -128,14 +133,34 @@ def test_writes_to_the_embeddings_reach_the_model(name, tiny):
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_every_model_has_embeddings_with_a_padding_row_or_names_the_replacement(name, tiny):
+def test_every_model_has_embeddings_with_a_padding_row(name, tiny):
     run = script(name)
-    if hasattr(run.model.predictor, "item_factors"):
-        assert len(run.model.item_embedding.weight) == run.whole.item_num
-        assert len(run.model.user_embedding.weight) == run.whole.user_num
-    else:
-        with pytest.raises(SettingsError, match="full_sort_predict"):
-            _ = run.model.item_embedding
+    assert len(run.model.item_embedding.weight) == run.whole.item_num
+    assert len(run.model.user_embedding.weight) == run.whole.user_num
+
+
+def test_embeddings_that_cannot_be_written_or_do_not_exist_say_so(tiny):
+    for model in (script("BayesMF").model, script(backbone="LightGCN").model):
+        weight = model.item_embedding.weight
+        assert torch.equal(torch.from_numpy(weight.data.cpu().numpy())[1:], model.predictor.item_factors)
+        assert torch.equal(model.item_embedding(torch.tensor(3)), weight.detach()[3])
+        with pytest.raises(RuntimeError, match="inference tensor"):
+            model.item_embedding.weight.data.zero_()
+        with pytest.raises(SettingsError, match="load_state_dict"):
+            model.item_embedding = torch.nn.Embedding(41, 4)
+        with pytest.raises(SettingsError, match="load_state_dict"):
+            model.item_embedding.weight.data = torch.zeros(41, 4)
+    with pytest.raises(SettingsError, match="full_sort_predict"):
+        _ = script(backbone="NeuMF").model.item_embedding
+
+
+def test_files_of_format_version_1_can_be_resumed_by_a_trainer(tmp_path):
+    shutil.copytree(FIXTURES / "v1", tmp_path, dirs_exist_ok=True)
+    expected = json.loads(Path("expected.json").read_text())["predictions"]
+    for file in ("model.pth", "model.ckpt"):
+        run = script("DAMF", "sim", embedding_size=2)
+        run.trainer.resume_checkpoint(file)
+        assert run.model.predict(run.test.dataset.inter_feat).tolist() == pytest.approx(expected, abs=1e-5)
 
 
 def test_fit_goes_on_from_loaded_weights(tiny):
