@@ -1,4 +1,5 @@
 import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -8,12 +9,15 @@ import pytest
 import yaml
 from optuna.distributions import FloatDistribution
 from optuna.storages.journal import JournalFileBackend, JournalStorage
+from pytorch_lightning.callbacks import EarlyStopping
 
 import recbole_damf
 from recbole_damf import SettingsError, TrainingError, tune
 from recbole_damf.experiments import tuning
+from recbole_damf.experiments.identity import identity
 from recbole_damf.experiments.shared_study import SharedStudy
-from tests.helpers import fit
+from recbole_damf.training.ranks import RankError
+from tests.helpers import FIXTURES, fit
 
 from recbole.quick_start import run_recbole
 
@@ -101,3 +105,44 @@ def test_given_settings_are_held_and_a_files_are_the_start(study):
     assert list(tune("MF", study, embedding_size=3, epochs=2, trials=1).settings) == ["reg_weight"]
     with pytest.raises(SettingsError, match="nothing to tune"):
         tune("MF", study, embedding_size=3, reg_weight=0.1)
+
+
+def test_a_named_range_is_searched_even_for_a_strength(study):
+    search = {"beta": {"low": 0.2, "high": 0.3}}
+    result = tune("DAMF", study, search=search, epochs=2, trials=2)
+    assert 0.2 <= result.trials[1]["settings"]["beta"] <= 0.3
+    with pytest.raises(SettingsError, match="both held fixed and named"):
+        tune("DAMF", study, search=search, beta=0.1)
+
+
+def test_a_recbole_metric_is_maximised_and_the_yaml_reproduces_it(tiny):
+    result = tune("MF", "tiny", valid_metric="Recall@10", stopping_step=1, eval_step=2, epochs=6, trials=3)
+    scores = [trial["score"] for trial in result.trials]
+    assert min(scores) < max(scores) == result.score
+    assert recbole_damf.train(config_files=result.file)["best_valid_score"] == pytest.approx(result.score, abs=1e-4)
+
+
+def test_a_failure_of_the_ranks_is_never_stored(tmp_path):
+    def fail(values):
+        raise RankError("Rank 1 died.")
+
+    with pytest.raises(RankError):
+        SharedStudy(tmp_path / "s.journal", SPACE, 0).run(fail, {"x": 0.5}, 1, "")
+    assert SharedStudy(tmp_path / "s.journal", SPACE, 0).run(lambda v: v["x"], {"x": 0.5}, 1, "")[0].value == 0.5
+
+
+def test_a_journal_of_the_first_release_opens_and_goes_on(tmp_path):
+    journal = Path(shutil.copy(FIXTURES / "v1" / "study.journal", tmp_path))
+    trials = SharedStudy(journal, SPACE, 0).run(lambda values: -1.0, {"x": 2}, 4, "")
+    assert [trial.value for trial in trials] == [None, pytest.approx(0.973223), pytest.approx(0.563314), -1]
+
+
+def test_callbacks_are_told_apart_by_their_content():
+    first, same, other = (identity("MF", [EarlyStopping("loss", patience=n)]) for n in (1, 1, 2))
+    assert first == same != other
+
+
+def test_the_leaderboard_tunes_and_stops_by_a_recbole_metric(study):
+    settings = {"valid_metric": "Recall@10", "stopping_step": 1, "eval_step": 2, "epochs": 4}
+    board = recbole_damf.leaderboard(study, models=["MF"], seeds=1, tune=True, trials=1, curves=False, **settings)
+    assert [row.get("error") for row in board.rows if row["name"] == "MF"] == [None]

@@ -3,6 +3,7 @@ import signal
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -99,8 +100,51 @@ def test_a_checkpoint_resumes_only_its_own_run(data, tmp_path):
 
 @pytest.mark.parametrize(
     ("lightning", "message"),
-    [({"devises": 2}, "Did you mean 'devices'"), ({"accelerator": "abacus"}, "abacus"), ({"num_nodes": 2}, "torchrun")],
+    [
+        ({"precision": "16-true"}, "16-true cannot"),
+        ({"devises": 2}, "Did you mean 'devices'"),
+        ({"accelerator": "abacus"}, "abacus"),
+        ({"num_nodes": 2}, "torchrun"),
+    ],
 )
 def test_bad_lightning_settings_are_named(data, lightning, message):
     with pytest.raises(SettingsError, match=message):
         fit("MF", data, Run(lightning))
+
+
+@pytest.mark.parametrize(
+    ("lightning", "settings", "validated"),
+    [
+        ({}, {"epochs": 9, "eval_step": 5}, [5, 9]),
+        ({}, {"epochs": 3}, [3]),
+        ({}, {"epochs": 3, "eval_step": 0}, [3]),
+        ({"max_epochs": 7}, {"eval_step": 5}, [5, 7]),
+        ({"max_steps": 7}, {"eval_step": 5}, [5, 7]),
+        ({"max_steps": 25}, {"steps_per_epoch": 50, "train_batch_size": 8}, [1]),
+        ({"max_time": {"microseconds": 1}}, {}, [1]),
+    ],
+)
+def test_the_last_epoch_is_validated(data, lightning, settings, validated):
+    epochs = []
+    fit("MF", data, Run(lightning, on_validation=lambda epoch, score: epochs.append(epoch + 1)), **settings)
+    assert epochs == validated
+
+
+def test_the_last_epoch_can_be_the_best_and_leaves_no_trace_on_a_resumed_run(data, tmp_path):
+    def run(scores, **details):
+        return Run(measure=lambda predictor: scores.pop(0), bigger_is_better=True, **details)
+
+    settings, checkpoint = {"valid_metric": "recall@10", "eval_step": 4, "stopping_step": 5}, tmp_path / "run.ckpt"
+    first = fit("MF", data, run([0.1, 0.9], checkpoint=checkpoint), epochs=6, **settings)
+    assert same_weights(first.predictor, fit("MF", data, epochs=6).predictor)
+    assert fit("MF", data, run([], resume=checkpoint), epochs=6, **settings).epochs == first.epochs == 6
+    resumed = fit("MF", data, run([0.5, 0.2], resume=checkpoint), epochs=12, **settings)
+    assert same_weights(resumed.predictor, fit("MF", data, epochs=8).predictor)
+
+
+def test_a_metric_from_outside_reaches_the_loggers(data):
+    scores = [0.25, 0.5]
+    run = Run({"logger": "csv"}, measure=lambda predictor: scores.pop(0))
+    fit("MF", data, run, valid_metric="recall@10", epochs=3, eval_step=2)
+    logged = pd.read_csv("lightning_logs/version_0/metrics.csv").dropna(subset="valid_mse")
+    assert logged[["epoch", "valid_recall@10"]].to_numpy().tolist() == [[1, 0.25], [2, 0.5]]

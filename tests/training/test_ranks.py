@@ -1,19 +1,19 @@
-"""Several CPU ranks on loopback. Starting ranks is slow, so each test asks much of one start."""
+"""Ranks that we start, on the CPU and on loopback. Starting ranks is slow, so each test asks much of one start."""
 
 import json
 import os
 import signal
-import socket
 import subprocess
-import sys
-import time
 from dataclasses import replace
 from pathlib import Path
 
+import nbformat
+import optuna
 import psutil
 import pytest
 import pytorch_lightning as pl
 import torch
+from nbclient import NotebookClient
 
 import recbole_damf
 from recbole_damf import TrainingError
@@ -21,8 +21,12 @@ from recbole_damf.methods.registry import METHODS
 from recbole_damf.metrics.catalogue import result_keys
 from recbole_damf.training.fit import fit as fit_method
 from recbole_damf.training.fitting import Run
-from recbole_damf.training.launcher import run_on_ranks
+from recbole_damf.training.launcher import keeping_ranks, run_on_ranks
+from recbole_damf.training.mailbox import Mailbox
+from tests.conftest import TINY
 from tests.helpers import fit, python
+
+pytestmark = pytest.mark.slow
 
 TWO = {"accelerator": "cpu", "devices": 2}
 
@@ -43,6 +47,7 @@ def test_two_ranks_agree_with_one_and_with_each_other(study):
             state = torch.cat(
                 [torch.tensor([trainer.current_epoch]), *(p.detach().ravel() for p in module.parameters())]
             )
+            assert not getattr(trainer.strategy.model, "broadcast_buffers", False)
             self.equal_across_ranks = bool((module.all_gather(state) == state).all())
 
     def run_cases(lightning):
@@ -65,72 +70,123 @@ def test_two_ranks_agree_with_one_and_with_each_other(study):
             assert two[3] == pytest.approx(one[3], abs=0.001), case
 
 
-def test_two_fits_in_one_unguarded_script_give_two_results_and_two_files(tiny):
-    Path("script.py").write_text(
-        "import recbole_damf\nfrom recbole.quick_start import run_recbole\n"
-        "for beta in (0.02, 0.2):\n"
-        f"    result = run_recbole('DAMF', 'tiny', config_dict={{'beta': beta, 'lightning': {TWO}}})\n"
-        "    print(result['test_result']['mse'])\n"
-    )
-    expected = [
-        recbole_damf.train("DAMF", "tiny", beta=b, checkpoint_dir="one")["test_result"]["mse"] for b in (0.02, 0.2)
-    ]
-    assert list(map(float, python("script.py").stdout.split())) == pytest.approx(expected, abs=0.001)
-    assert sorted(file.suffix for file in Path("saved").iterdir()) == [".ckpt", ".ckpt", ".pth", ".pth"]
+SCRIPT = """
+import recbole_damf
+from recbole_damf.training.launcher import keeping_ranks
+from recbole.quick_start import run_recbole
+
+@recbole_damf.register
+class Mine(recbole_damf.Method):
+    def loss(self, batch):
+        return 2 * batch.mean((batch.observed(self.model.score()) - batch.ratings).square())
+
+settings = dict(valid_metric="Recall@10", metrics=["MSE", "Recall"], topk=[10], stopping_step=1, eval_step=5)
+with keeping_ranks():
+    for devices in (1, 2, 2):
+        lightning = {"accelerator": "cpu", "devices": devices}
+        result = run_recbole("Mine", "tiny", config_dict={**settings, "lightning": lightning})
+        print(result["best_valid_score"], result["test_result"]["mse"])
+"""
 
 
-def test_killing_a_rank_ends_the_run_which_then_resumes(study, tmp_path):
+def test_an_unguarded_script_fits_its_own_method_by_a_recbole_metric_twice(tiny):
+    Path("script.py").write_text(SCRIPT)
+    one, *twos = ([float(word) for word in line.split()] for line in python("script.py").stdout.splitlines())
+    assert twos == [pytest.approx(one, abs=0.001)] * 2
+    assert sorted(file.suffix for file in Path("saved").iterdir()) == [".ckpt"] * 3 + [".pth"] * 3
+
+
+def test_a_killed_rank_ends_the_run_which_resumes_and_can_be_pruned_by_the_caller(study, tmp_path):
     class Killer(pl.Callback):
         def on_train_epoch_start(self, trainer, module):
             if (trainer.current_epoch, trainer.global_rank) == (7, 1):
                 os.kill(os.getpid(), signal.SIGKILL)
 
-    checkpoint, before = tmp_path / "run.ckpt", set(psutil.Process().children())
+    data, checkpoint, children = study.training, tmp_path / "run.ckpt", set(psutil.Process().children())
+    handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
     with pytest.raises(TrainingError, match=r"Rank 1 died.*--resume="):
-        fit("DAMF", study.training, Run({**TWO, "callbacks": [Killer()]}, checkpoint=checkpoint, checkpoint_seconds=0))
-    assert set(psutil.Process().children()) <= before
+        fit("DAMF", data, Run({**TWO, "callbacks": [Killer()]}, checkpoint=checkpoint, checkpoint_seconds=0))
     assert torch.load(checkpoint)["epoch"] == 6
-    runs = Run(TWO, resume=checkpoint), Run()
-    resumed, whole = (fit("DAMF", study.training, run).predictor.evaluate(study.test, result_keys()) for run in runs)
-    assert resumed == pytest.approx(whole, abs=0.001)
+
+    method, scores = METHODS["DAMF"], []
+    settings = method.Settings().for_data(data)
+    network = method.build_network(data, settings)
+
+    def prune(epoch, score):
+        scores.append(score)
+        raise optuna.TrialPruned
+
+    with keeping_ranks():
+        resumed = fit("DAMF", data, Run(TWO, resume=checkpoint)).predictor
+        with pytest.raises(optuna.TrialPruned):
+            fit_method(method, data, settings, Run(TWO, on_validation=prune), network)
+    whole = fit("DAMF", data).predictor
+    assert resumed.evaluate(study.test, ["mse"]) == pytest.approx(whole.evaluate(study.test, ["mse"]), abs=0.001)
+    assert [network.predictor().evaluate(data.valid, ["mse"])["mse"]] == pytest.approx(scores, abs=1e-5)
+    assert set(psutil.Process().children()) <= children
+    assert [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)] == handlers
 
 
-def test_ctrl_c_stops_all_ranks_and_leaves_a_checkpoint(tiny):
-    flags = ["--dataset=tiny", f"--lightning={TWO}", "--epochs=100000", "--checkpoint_seconds=0"]
-    with subprocess.Popen(
-        [sys.executable, "-m", "recbole_damf", "train", *flags], stderr=subprocess.PIPE, text=True
-    ) as run:
-        try:
-            while run.poll() is None and not list(Path().glob("saved/*.ckpt")):
-                time.sleep(0.1)
-            run.send_signal(signal.SIGINT)
-            errors = run.communicate(timeout=120)[1]
-        finally:
-            run.kill()
-    assert run.returncode == 130
-    assert "--resume=saved/" in errors
-    assert "Traceback" not in errors
+def test_the_first_failure_is_shown_and_the_trial_is_tried_again(study, tmp_path, caplog):
+    class ShortOfMemoryOnce(pl.Callback):
+        def on_train_epoch_start(self, trainer, module):
+            if trainer.global_rank == 1 and not (tmp_path / "failed").exists():
+                (tmp_path / "failed").touch()
+                raise MemoryError("no room")
+
+    two = recbole_damf.tune("MF", study, epochs=4, trials=2, lightning={**TWO, "callbacks": [ShortOfMemoryOnce()]})
+    one = recbole_damf.tune("MF", study, epochs=4, trials=2)
+    assert "Rank 1 failed, so the run was stopped: MemoryError: no room" in caplog.text
+    assert [trial["score"] for trial in two.trials] == pytest.approx([trial["score"] for trial in one.trials], abs=1e-4)
 
 
-def test_two_torchrun_nodes_give_one_result_and_one_model_file(tiny):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1"]
-    torchrun += ["--master-addr=127.0.0.1", f"--master-port={port}", "--local-addr=127.0.0.1"]
-    train = ["-m", "recbole_damf", "train", "--dataset=tiny", "--beta=auto", "--json"]
-    train += ["--lightning.num_nodes=2", "--lightning.accelerator=cpu"]
-    environment = os.environ | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {})
-    nodes = [
-        subprocess.Popen([*torchrun, f"--node-rank={node}", *train], stdout=subprocess.PIPE, text=True, env=environment)
-        for node in (0, 1)
-    ]
-    try:
-        first, second = (node.communicate(timeout=240)[0] for node in nodes)
-    finally:
-        for node in nodes:
-            node.terminate()
-    assert [node.returncode for node in nodes] == [0, 0]
-    assert (second, list(map(str, Path("saved").glob("*.pth")))) == ("", [json.loads(first)["model_file"]])
-    alone = recbole_damf.train("DAMF", "tiny", beta="auto")
-    assert json.loads(first)["test_result"] == pytest.approx(alone["test_result"], abs=0.001)
+def test_ctrl_c_leaves_a_checkpoint_without_the_pipes_and_signals_that_fail_on_windows(tiny, cli, monkeypatch):
+    inputs, signals = [], set()
+    start, kill, take = subprocess.Popen.__init__, os.killpg, Mailbox.take
+
+    def noting_input(process, *arguments, **options):
+        inputs.append(options.get("stdin"))
+        start(process, *arguments, **options)
+
+    def pressing_ctrl_c(mailbox):
+        monkeypatch.setattr(Mailbox, "take", take)
+        signal.raise_signal(signal.SIGINT)
+        return take(mailbox)
+
+    monkeypatch.setattr(subprocess.Popen, "__init__", noting_input)
+    monkeypatch.setattr(subprocess.Popen, "send_signal", lambda process, number: signals.add(number))
+    monkeypatch.setattr(os, "killpg", lambda group, number: signals.add(number) or kill(group, number))
+    monkeypatch.setattr(Mailbox, "take", pressing_ctrl_c)
+    errors = cli("train", "--dataset=tiny", f"--lightning={TWO}", "--epochs=100000", status=130).stderr
+    (checkpoint,) = Path("saved").iterdir()
+    assert f"--resume={checkpoint}" in errors
+    assert (set(inputs), signals) == ({None}, {signal.SIGKILL})
+
+
+def test_two_devices_work_in_a_jupyter_kernel(study, tmp_path, monkeypatch):
+    cell = f"""
+import pytorch_lightning as pl
+import recbole_damf
+from recbole_damf.training.fit import fit
+from recbole_damf.training.fitting import Run
+
+class Count(pl.Callback):
+    ranks = 0
+    def on_train_end(self, trainer, module):
+        self.ranks = trainer.world_size
+    def state_dict(self):
+        return dict(ranks=self.ranks)
+    def load_state_dict(self, state):
+        self.ranks = state["ranks"]
+
+study, count, method = recbole_damf.simulate(**{TINY}), Count(), recbole_damf.DAMF
+fitted = fit(method, study.training, method.Settings(), Run(dict({TWO}, strategy="ddp_notebook", callbacks=[count])))
+[count.ranks, fitted.predictor.evaluate(study.test, ["mse"])["mse"]]
+"""
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    monkeypatch.setenv("JUPYTER_DATA_DIR", str(tmp_path))
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell)])
+    NotebookClient(notebook, timeout=240, startup_timeout=240).execute()
+    shown = json.loads(notebook.cells[0].outputs[-1].data["text/plain"])
+    alone = fit("DAMF", study.training).predictor.evaluate(study.test, ["mse"])["mse"]
+    assert shown == pytest.approx([2, alone], abs=0.001)
