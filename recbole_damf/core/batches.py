@@ -12,11 +12,14 @@ from torch import Tensor
 
 from recbole_damf.core.pattern import Pattern
 from recbole_damf.core.place import Place
+from recbole_damf.core.scale import StarScale
 from recbole_damf.core.scores import AnyTerm, Score
 from recbole_damf.data.ratings import Ratings
 
 # A term over all pairs with no exact form looks at this many pairs, or at as many as there are ratings.
 _FEWEST_PAIRS = 250_000
+# A batch turns only its own ratings into stars, so that no rank reads them all. This scale leaves them as they are.
+_STARS = StarScale(1.0, 0.0)
 
 
 class Batch(ABC):
@@ -59,13 +62,13 @@ class Batch(ABC):
 class ExactBatch(Batch):
     """Every rating and every pair. Ranks share out the ratings, and their means average to the whole."""
 
-    def __init__(self, ratings: Ratings, shape: tuple[int, int], place: Place) -> None:
+    def __init__(self, ratings: Ratings, shape: tuple[int, int], place: Place, scale: StarScale = _STARS) -> None:
         self._count_per_rank = len(ratings) / place.world_size
         self._shape, self._place, self._most_pairs = shape, place, max(_FEWEST_PAIRS, len(ratings))
         mine = ratings[place.share(len(ratings))]
         mine = mine[np.argsort(mine.users * shape[1] + mine.items, kind="stable")]
         self._pattern = Pattern(place.tensor(mine.users), place.tensor(mine.items), shape)
-        self.ratings = place.tensor(mine.values)
+        self.ratings = place.tensor(scale.to_stars(mine.values))
         if ratings.propensities is not None and mine.propensities is not None:
             self.propensities = place.tensor(mine.propensities)
             self._mean_inverse = float(np.mean(1 / ratings.propensities, dtype=np.float64))
@@ -111,14 +114,21 @@ class ExactBatch(Batch):
 class SampledBatch(Batch):
     """Ratings and uniform pairs drawn with replacement, as in the paper's Algorithm 1."""
 
-    def __init__(self, ratings: Ratings, shape: tuple[int, int], place: Place, size: int, key: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        ratings: Ratings,
+        shape: tuple[int, int],
+        place: Place,
+        size: int,
+        key: tuple[int, ...],
+        scale: StarScale = _STARS,
+    ) -> None:
         self.key, self._random = key, np.random.default_rng(key)
         self._shape, self._place, self._size = shape, place, size
         self._gathered: dict[AnyTerm, tuple[Tensor, ...]] = {}
         rows = self._random.integers(len(ratings), size=size)
-        self.users, self.items, self.ratings = (
-            place.tensor(column[rows]) for column in (ratings.users, ratings.items, ratings.values)
-        )
+        self.users, self.items = place.tensor(ratings.users[rows]), place.tensor(ratings.items[rows])
+        self.ratings = place.tensor(scale.to_stars(ratings.values[rows]))
         if ratings.propensities is not None:
             self.propensities = place.tensor(ratings.propensities[rows])
 
@@ -164,13 +174,21 @@ class BatchSource:
     step count in a checkpoint is the whole random state.
     """
 
-    def __init__(self, ratings: Ratings, shape: tuple[int, int], place: Place, size: int | None, seed: int) -> None:
-        self._seed, self._shape, self._place = seed, shape, place
-        self._source = ratings if size else ExactBatch(ratings, shape, place)
+    def __init__(
+        self,
+        ratings: Ratings,
+        shape: tuple[int, int],
+        place: Place,
+        size: int | None,
+        seed: int,
+        scale: StarScale = _STARS,
+    ) -> None:
+        self._seed, self._shape, self._place, self._scale = seed, shape, place, scale
+        self._source = ratings if size else ExactBatch(ratings, shape, place, scale)
         self._size = -(-(size or 0) // place.world_size)
 
     def batch(self, step: int, turn: int = 0) -> Batch:
         if isinstance(self._source, ExactBatch):
             return self._source.with_key(self._seed, step, turn)
         key = self._seed, self._place.rank, step, turn
-        return SampledBatch(self._source, self._shape, self._place, self._size, key)
+        return SampledBatch(self._source, self._shape, self._place, self._size, key, self._scale)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -58,9 +57,9 @@ class Method(RatingModule):
         return self.data.train.without_propensities()
 
     def batch_source(self, ratings: Ratings) -> BatchSource:
-        in_stars = replace(ratings, values=self.scale.to_stars(ratings.values))
         shape = self.data.n_users, self.data.n_items
-        return BatchSource(in_stars, shape, self.place, self.settings.train_batch_size, self.settings.seed)
+        size, seed = self.settings.train_batch_size, self.settings.seed
+        return BatchSource(ratings, shape, self.place, size, seed, self.scale)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         return [self.adam(self.model, self.settings.reg_weight)]

@@ -44,7 +44,7 @@ class Ratings:
         return Ratings(self.users[rows], self.items[rows], self.values[rows], propensities)
 
     def without_propensities(self) -> "Ratings":
-        return Ratings(self.users, self.items, self.values)
+        return self if self.propensities is None else Ratings(self.users, self.items, self.values)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
