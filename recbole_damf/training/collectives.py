@@ -20,7 +20,8 @@ from recbole_damf.training.ranks import Group, RankError, Result
 
 # The first rank may train a stock model for hours while the others wait. Its death still ends the wait at once.
 _PATIENCE = timedelta(days=30)
-_ROLL_CALL = timedelta(seconds=10)
+# How long a rank that has failed waits to hear that the others have too.
+_ROLL_CALL = timedelta(seconds=30)
 
 
 def meeting_point(group: Group) -> tuple[str, int]:
@@ -47,10 +48,10 @@ def open_process_group(group: Group, init_method: str | None = None) -> None:
 
 
 @functools.cache
-def _channel(group: Group) -> Any:
-    """A process group beside the one that trains, which a failure in training leaves in order."""
+def _channel(group: Group, timeout: timedelta = _PATIENCE) -> Any:
+    """A process group beside the one that trains, which a failure in training leaves in order. All ranks open it."""
     open_process_group(group)
-    return dist.new_group(backend="gloo", timeout=_PATIENCE)
+    return dist.new_group(backend="gloo", timeout=timeout)
 
 
 def _close_process_group() -> None:
@@ -98,16 +99,16 @@ def failing_together(group: Group) -> Iterator[None]:
 
     Code that caught such an error and went on would wait for ranks that are still training.
     """
+    roll_call = _channel(group, _ROLL_CALL)
     try:
         yield
     except Exception as error:
+        kinds: list[Any] = [None] * group.size
         try:
-            dist.monitored_barrier(_channel(group), _ROLL_CALL)
+            dist.all_gather_object(kinds, type(error).__name__, group=roll_call)
         except RuntimeError:
             traceback.print_exception(error)
             raise SystemExit(f"Error: rank {group.rank} failed: {type(error).__name__}: {error}") from error
-        kinds: list[Any] = [None] * group.size
-        dist.all_gather_object(kinds, type(error).__name__, group=_channel(group))
         if len(set(kinds)) > 1:
             raise RankError(f"The ranks failed in different ways: {', '.join(kinds)}.") from error
         raise

@@ -30,8 +30,10 @@ from pathlib import Path
 import pytorch_lightning as pl
 import recbole_damf
 from recbole_damf.cli.main import main
+from recbole_damf.training import collectives
 from recbole_damf.training.ranks import is_main
 
+collectives._ROLL_CALL /= 6
 commands = json.loads(Path("../commands.json").read_text())
 sys.argv[1:] = []
 for command in commands:
@@ -118,7 +120,7 @@ def test_every_command_gives_one_ranks_results_on_started_ranks(starter, flags, 
         for program, variables in starter(free_port())
     ]
     try:
-        (printed, errors), (also_printed, also_errors) = (process.communicate(timeout=400) for process in processes)
+        (printed, errors), (also_printed, also_errors) = (process.communicate(timeout=240) for process in processes)
     finally:
         for process in processes:
             process.terminate()

@@ -31,9 +31,14 @@ pytestmark = pytest.mark.slow
 TWO = {"accelerator": "cpu", "devices": 2}
 
 
+def as_labels(ratings):
+    return replace(ratings, values=ratings.values >= 3)
+
+
 def test_two_ranks_agree_with_one_and_with_each_other(study):
     data = replace(study.training, valid=study.training.valid[:7])
-    cases = [(name, {}) for name in METHODS]
+    labels = replace(data, **{part: as_labels(getattr(data, part)) for part in ("train", "valid", "mcar")})
+    cases = [(name, {"epochs": 25}) for name in METHODS]
     cases += [("DAMF", {"valid_metric": "graded_ndcg@1"}), ("MF_IPS", {"valid_metric": "weighted_mse"})]
     cases += [("MF", {"stopping_step": 1, "eval_step": 1}), ("DAMF", {"train_batch_size": 128, "epochs": 3})]
 
@@ -48,7 +53,9 @@ def test_two_ranks_agree_with_one_and_with_each_other(study):
                 [torch.tensor([trainer.current_epoch]), *(p.detach().ravel() for p in module.parameters())]
             )
             assert not getattr(trainer.strategy.model, "broadcast_buffers", False)
-            self.equal_across_ranks = bool((module.all_gather(state) == state).all())
+            self.equal_across_ranks = trainer.strategy.reduce_boolean_decision(
+                trainer.strategy.broadcast(state).equal(state)
+            )
 
     def run_cases(lightning):
         results = []
@@ -57,7 +64,8 @@ def test_two_ranks_agree_with_one_and_with_each_other(study):
             run = Run(
                 {**lightning, "callbacks": [inspector]}, on_validation=lambda _, score, to=scores: to.append(score)
             )
-            predictor = fit_method(method, data, method.Settings(**settings), run).predictor
+            chosen = method.Settings(**settings)
+            predictor = fit_method(method, labels if chosen.is_logistic else data, chosen, run).predictor
             test = predictor.evaluate(study.test, result_keys())
             results.append((inspector.all_changed, inspector.equal_across_ranks, scores, test))
         return results
