@@ -12,10 +12,10 @@ from recbole_damf.data.tables.cells import Cells, gather
 from recbole_damf.data.tables.columns import PARTIES, Wanted
 from recbole_damf.data.tables.fast_cells import gather_fast
 from recbole_damf.data.tables.grids import Grid, Hints, TableInput, open_grid
-from recbole_damf.data.tables.layout import Layout, find_header, find_layout, is_header
+from recbole_damf.data.tables.layout import Layout, find_layout, is_header
 from recbole_damf.data.tables.matrix_cells import gather_matrix
 from recbole_damf.data.tables.matrix_layout import MatrixLayout, find_matrix_layout
-from recbole_damf.data.tables.text import Row
+from recbole_damf.data.tables.text import HEAD_ROWS, Row
 from recbole_damf.data.tables.values import keep_only
 from recbole_damf.errors import DataError
 
@@ -72,7 +72,7 @@ def _matrix_layout(
     """None for a table with one pair a row."""
     has_flags = any(choice is not None for choice in wanted.values())
     if record.get("wide") and not has_flags:
-        has_pairs = find_header(grid, sample, dict.fromkeys(PARTIES)) is not None and not grid.always_has_header
+        has_pairs = any(is_header(cells, dict.fromkeys(PARTIES)) for _, cells in sample[:HEAD_ROWS])
         recalled = memory.recall_matrix(grid, sample, record)
         if recalled and (recalled.header or not has_pairs):
             return recalled
