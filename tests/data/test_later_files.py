@@ -55,7 +55,7 @@ def test_pairs_are_read_as_the_log_was_and_plain_ones_plainly(name):
     record = record_of(content, **options)
     assert pairs_in(content, record) == PAIRS
     assert pairs_in("user_id,item_id\nZoë,7\n", record) == [["Zoë", "7"]]
-    assert pairs_in('[{"user_id": "a", "item_id": 7, "x": 1, "y": 2, "z": 3}]', record) == [["a", "7"]]
+    assert pairs_in('[{"user": "a", "item": 7, "x": 1, "y": 2, "z": 3}]', record) == [["a", "7"]]
     assert pairs_in("a,7\n", record) == [["a", "7"]]
 
 
