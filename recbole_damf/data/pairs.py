@@ -39,13 +39,11 @@ def in_canonical_order(sets: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]
 
 
 def sorting_order(keys: np.ndarray) -> np.ndarray:
-    """A stable `argsort` of keys from 0 up. Sorting each key with its row number in the low bits is much faster."""
-    row_bits = len(keys).bit_length()
-    if int(keys.max(initial=0)).bit_length() + row_bits > 63:
-        return np.argsort(keys, kind="stable")
-    packed = keys.astype(np.int64)
-    packed <<= row_bits
-    packed |= np.arange(len(keys))
-    packed.sort()
-    packed &= (1 << row_bits) - 1
-    return packed
+    """A stable `argsort` of keys from 0 up. It goes 16 bits at a time, which NumPy sorts in linear time."""
+    if (keys[1:] >= keys[:-1]).all():
+        return np.arange(len(keys))
+    order = np.argsort(keys.astype(np.uint16), kind="stable")
+    for shift in range(16, int(keys.max()).bit_length(), 16):
+        digits = (keys >> shift).astype(np.uint16)
+        order = order.take(np.argsort(digits.take(order), kind="stable"))
+    return order

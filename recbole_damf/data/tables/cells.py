@@ -69,7 +69,8 @@ def gather(grid: Grid, first_rows: list[Row], layout: Layout, notes: list[str], 
     """`first_rows` are those already taken from the grid. With `blank_ok`, a row may end before its rating."""
     coders = {role: Coder() for role in layout.columns}
     adders = [(index, coders[role].add) for role, index in layout.columns.items()]
-    numbers, times, bad_rows, repeated_headers = array("q"), Coder(), [], 0
+    numbers, bad_rows, repeated_headers = array("q"), [], 0
+    times: list[bytes] = []
     width, header = layout.table.width, layout.table.header
     for number, cells in rows_with_progress(grid, first_rows):
         if len(cells) != width or isinstance(cells, BadRow):
@@ -77,23 +78,20 @@ def gather(grid: Grid, first_rows: list[Row], layout: Layout, notes: list[str], 
                 bad_rows.append((number, problem))
                 continue
             cells = cells + [""] * (width - len(cells))
-        if header and cells[:width] == header[:width] and not grid.always_has_header:
+        if header and cells[0] == header[0] and cells[:width] == header[:width] and not grid.always_has_header:
             repeated_headers += 1
             continue
         numbers.append(number)
         for index, add in adders:
             add(cells[index])
         if layout.time is not None:
-            times.add(cells[layout.time] if layout.time < len(cells) else "")
+            times.append(cells[layout.time].encode(errors="replace") if layout.time < len(cells) else b"")
     if repeated_headers:
         notes.append(f"{grid.name}: skipped {repeated_headers} repeat(s) of the header.")
     columns = {role: coder.coded() for role, coder in coders.items()}
-    return Cells(np.asarray(numbers), columns, None if layout.time is None else _as_arrow(times.coded()), bad_rows)
-
-
-def _as_arrow(column: Coded) -> pa.Array:
-    texts = [text.encode(errors="replace") for text in column.texts]
-    return pa.array(texts, pa.large_string()).take(column.codes)
+    return Cells(
+        np.asarray(numbers), columns, None if layout.time is None else pa.array(times, pa.large_string()), bad_rows
+    )
 
 
 def _shape_problem(grid: Grid, cells: list[str], layout: Layout, blank_ok: bool) -> str | None:

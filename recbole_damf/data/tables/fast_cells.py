@@ -38,12 +38,13 @@ def gather_fast(file: Delimited, first_row: Row, layout: Layout) -> Cells | None
     if separator == b"::" and not has_quotes and _UNIT_SEPARATOR not in content:
         content, separator = content.replace(separator, _UNIT_SEPARATOR), _UNIT_SEPARATOR
     body = pa.py_buffer(content)[_start_of_line(content, first_number) : _end_of_last_row(content)]
-    if len(separator) != 1 or not _is_tidy(body, separator, has_quotes):
-        return None
-    table = _read(body, separator.decode(), width, {*layout.columns.values(), layout.time} - {None})
-    if table is None:
+    if len(separator) != 1:
         return None
     with ThreadPoolExecutor(pa.cpu_count()) as threads:
+        tidy = threads.submit(_is_tidy, body, separator, has_quotes)
+        table = _read(body, separator.decode(), width, {*layout.columns.values(), layout.time} - {None})
+        if table is None or not tidy.result():
+            return None
         coded = list(threads.map(_coded, [table[str(index)] for index in layout.columns.values()]))
     columns = {}
     for role, column in zip(layout.columns, coded, strict=True):

@@ -79,7 +79,10 @@ def to_rows(grid: Grid, cells: Cells, reading: Reading, notes: list[str], number
 
 
 def id_problems(texts: list[str]) -> Problems:
-    problems = {}
+    problems: Problems = {}
+    everything = "".join(texts)
+    if all(texts) and everything.isascii() and "\0" not in everything and set(map(type, texts)) <= {str}:
+        return problems
     for index, text in enumerate(texts):
         if not text:
             problems[index] = "is blank"
