@@ -15,7 +15,7 @@ INTRODUCTION = f"""# Settings
 Give a setting in RecBole's `config_dict` or YAML file, as `--key=value` to `recbole-damf`, as a keyword to
 `recbole_damf.train`, or as a keyword to the LightningModule. `M` is the number of training ratings.
 Training happens on a scale of 1 to 5 stars, whatever the data's own scale, so the defaults suit any scale.
-A search range is what `tune` explores; a *strength* is searched [only on request](leaderboard.md#tuning).
+A search range is what `tune` explores; a *strength* is searched [only on request](tuning.md).
 
 ## The run
 
