@@ -15,6 +15,7 @@ from recbole_damf.version import __version__
 
 # These show their notes. A leaderboard is hundreds of fits, whose notes would bury its table.
 _TALKATIVE = ("train", "predict", "recommend", "calibrate", "similar", "survey")
+_ON_RANKS = ("demo", "train", "diagnose", "tune", "leaderboard")
 
 
 class _Commands(click.Group):
@@ -46,7 +47,7 @@ def main() -> None:
     talkative = context.invoked_subcommand in _TALKATIVE
     logger = logging.getLogger("recbole_damf")
     logger.setLevel(logging.INFO if talkative else logging.WARNING)
-    if not is_main():
+    if context.invoked_subcommand in _ON_RANKS and not is_main():
         # Under torchrun and srun every rank comes to the same result, and the first says it.
         logger.setLevel(logging.ERROR)
         context.with_resource(redirect_stdout(io.StringIO()))

@@ -6,13 +6,13 @@ from typing import get_args
 from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
 
 from recbole_damf.core.annotations import Search
-from recbole_damf.core.settings import Settings
+from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.errors import SettingsError, did_you_mean
 from recbole_damf.experiments.options import Range, TuningOptions
 
 
 def search_space(
-    start: Settings, held: Collection[str], options: TuningOptions, n_ratings: int
+    start: CommonSettings, held: Collection[str], options: TuningOptions, n_ratings: int
 ) -> dict[str, BaseDistribution]:
     """The model's declared ranges with the user's laid over them, for every setting that is not `held`."""
     fields = type(start).model_fields
@@ -36,7 +36,7 @@ def search_space(
     return space
 
 
-def _declared_ranges(start: Settings, options: TuningOptions, n_ratings: int) -> dict[str, Range]:
+def _declared_ranges(start: CommonSettings, options: TuningOptions, n_ratings: int) -> dict[str, Range]:
     with_strength = options.tune_strength or options.objective == "mcar"
     ranges = {}
     for name, search in start.annotations(Search).items():

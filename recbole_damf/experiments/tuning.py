@@ -13,7 +13,7 @@ import yaml
 from recbole_damf.bridge.config.files import FileName, nest_dotted_keys, read_configs
 from recbole_damf.bridge.pipeline import prepare
 from recbole_damf.bridge.runs import RUN_KEYS
-from recbole_damf.core.method import Method
+from recbole_damf.core.module import RatingModule
 from recbole_damf.data.ratings import Study, TrainingData
 from recbole_damf.data.safe_write import write_text
 from recbole_damf.errors import SettingsError, TrainingError
@@ -92,7 +92,7 @@ def tune(
 
 @keeping_ranks()
 def tune_method(
-    method: type[Method],
+    method: type[RatingModule],
     data: TrainingData,
     given: dict[str, Any],
     held: Collection[str],

@@ -89,7 +89,7 @@ def require_same_job(group: Group, job: dict[str, Any]) -> None:
         if differences := [name for name in jobs[0] if other.get(name) != jobs[0][name]]:
             raise SettingsError(
                 f"The {group.size} processes that {group.starter} started train one model together, but rank {rank} "
-                f"differs from rank 0 in {', '.join(differences)}. Give all the same, or start separate jobs."
+                f"differs from rank 0 in {', '.join(differences)}. Give all the same, or start each by itself."
             )
 
 

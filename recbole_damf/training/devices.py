@@ -49,7 +49,8 @@ class _StartedDDP(DDPStrategy):
 
     def configure_ddp(self) -> None:
         # DDP refuses a module that learns without gradients.
-        if any(parameter.requires_grad for parameter in self.lightning_module.parameters()):
+        assert self.model is not None
+        if any(parameter.requires_grad for parameter in self.model.parameters()):
             super().configure_ddp()
 
     def _setup_model(self, model: nn.Module) -> Any:

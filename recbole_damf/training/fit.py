@@ -2,11 +2,12 @@
 
 import logging
 from dataclasses import replace
+from typing import Any, cast
 
-from recbole_damf.core.method import Method
+from recbole_damf.core.common_settings import CommonSettings
+from recbole_damf.core.module import RatingModule
 from recbole_damf.core.networks import Network
 from recbole_damf.core.pull import PullSettings, warn_of_collapse
-from recbole_damf.core.settings import Settings
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.training.busy_machine import sharing_cores
 from recbole_damf.training.checkpoints import read_checkpoint
@@ -20,7 +21,7 @@ logger = logging.getLogger(__name__)
 @keeping_ranks()
 @sharing_cores()
 def fit(
-    method: type[Method], data: TrainingData, settings: Settings, run: Run, network: Network | None = None
+    method: type[RatingModule], data: TrainingData, settings: CommonSettings, run: Run, network: Network | None = None
 ) -> Fitted:
     """Train `network` from its weights as they stand, or else a new one."""
     if run.resume:
@@ -29,7 +30,8 @@ def fit(
     if isinstance(rule, str):
         beta = read_checkpoint(run.resume)["hyper_parameters"].get("beta") if run.resume else None
         if beta is None:
-            beta = Pilots(method, data, settings, run).choose(rule)
+            # Only methods with a loss have a beta.
+            beta = Pilots(cast(Any, method), data, cast(Any, settings), run).choose(rule)
         logger.info("beta: %s chose %g.", rule, beta)
         settings = settings.replace(beta=beta, tuned_on_mcar=settings.tuned_on_mcar or rule == "mcar")
     # A method from outside need not know of the argument.

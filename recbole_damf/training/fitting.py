@@ -12,9 +12,9 @@ import numpy as np
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch import Tensor
 
-from recbole_damf.core.method import Method
+from recbole_damf.core.common_settings import CommonSettings
+from recbole_damf.core.module import RatingModule
 from recbole_damf.core.networks import Network
-from recbole_damf.core.settings import Settings
 from recbole_damf.errors import SettingsError
 from recbole_damf.metrics.catalogue import is_ours
 from recbole_damf.serving.predictor import Predictor
@@ -41,7 +41,7 @@ __all__ = ["CHECKPOINT_SECONDS", "Fitted", "Run", "fit_module"]
 @dataclass(frozen=True)
 class Fitted:
     predictor: Predictor
-    settings: Settings
+    settings: CommonSettings
     valid_weights: np.ndarray | None
     # Under torchrun and srun every rank returns, and only the first writes files.
     is_main: bool
@@ -52,7 +52,7 @@ class Fitted:
     beta_rule: str | None = None
 
 
-def fit_module(module: Method, run: Run) -> Fitted:
+def fit_module(module: RatingModule, run: Run) -> Fitted:
     """Train the module's network in place, with whatever ranks are running or asked for."""
     _check(module, run)
     if run.copies_callbacks:
@@ -71,7 +71,7 @@ def fit_module(module: Method, run: Run) -> Fitted:
     return _fit_here(module, run) if n_devices == 1 else _fit_on_new_ranks(module, run, n_devices)
 
 
-def _check(module: Method, run: Run) -> None:
+def _check(module: RatingModule, run: Run) -> None:
     check_lightning_keys(run.lightning)
     settings = module.settings
     if settings.stopping_step is not None:
@@ -96,7 +96,7 @@ def _with_fresh_callbacks(run: Run) -> Run:
 
 
 @sharing_cores()
-def _fit_here(module: Method, run: Run) -> Fitted:
+def _fit_here(module: RatingModule, run: Run) -> Fitted:
     selection, checkpointer = Selection(run), Checkpointer(run.checkpoint, run.checkpoint_seconds)
     ours = [selection, checkpointer, *([Progress()] if run.show_progress else [])]
     if run.on_loss:
@@ -122,7 +122,7 @@ def _fit_here(module: Method, run: Run) -> Fitted:
     return Fitted(predictor, module.settings, module.valid_weights, trainer.is_global_zero, module.model, epochs)
 
 
-def _fit_on_new_ranks(module: Method, run: Run, n_ranks: int) -> Fitted:
+def _fit_on_new_ranks(module: RatingModule, run: Run, n_ranks: int) -> Fitted:
     # A refusal should not wait for the ranks to start.
     ddp_strategy(run.lightning.get("strategy"))
 
@@ -155,7 +155,7 @@ def _fit_on_new_ranks(module: Method, run: Run, n_ranks: int) -> Fitted:
     return Fitted(predictor, module.settings, valid_weights, True, module.model, epochs)
 
 
-def _fit_for_caller(module: Method, run: Run) -> tuple[Predictor, np.ndarray | None, int]:
+def _fit_for_caller(module: RatingModule, run: Run) -> tuple[Predictor, np.ndarray | None, int]:
     try:
         fitted = _fit_here(module, run)
     except BaseException:
@@ -168,12 +168,12 @@ def _fit_for_caller(module: Method, run: Run) -> tuple[Predictor, np.ndarray | N
     return fitted.predictor, fitted.valid_weights, fitted.epochs
 
 
-def _report_to_caller(module: Method, lightning: Any, epoch: int, score: float) -> None:
+def _report_to_caller(module: RatingModule, lightning: Any, epoch: int, score: float) -> None:
     _hand_over(module, lightning)
     ask_caller("report", epoch, score)
 
 
-def _hand_over(module: Method, lightning: Any) -> None:
+def _hand_over(module: RatingModule, lightning: Any) -> None:
     """Bring the caller's network and callbacks up to date."""
     states = [callback.state_dict() for callback in as_list(lightning.get("callbacks"))]
     ask_caller("take_over", weights_of(module), states)

@@ -1,4 +1,7 @@
-"""The program of a rank that we start. It does one job after another, until its caller ends it."""
+"""The program of a rank that we start. It does one job after another, until its caller ends it.
+
+A rank that has failed stays alive too, so that the others do not lose their connection and hide the cause.
+"""
 
 import gc
 import logging
@@ -8,6 +11,7 @@ import signal
 import threading
 import time
 import traceback
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +60,8 @@ def main(caller_id: int) -> None:
     logger.handlers = [_ToCaller() if group.rank == 0 else logging.NullHandler()]
     logger.propagate = False
     inbox, outbox = mailboxes(folder, group.rank)
-    # A rank that has failed stays alive, so that the others do not fail too and hide the cause.
-    while True:
-        outbox.put(*_do_job(group, folder, inbox.take()))
-        gc.collect()
+    # The folder goes missing only once the caller is gone.
+    with suppress(FileNotFoundError):
+        while True:
+            outbox.put(*_do_job(group, folder, inbox.take()))
+            gc.collect()

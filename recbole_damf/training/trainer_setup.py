@@ -14,7 +14,7 @@ from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
 from pytorch_lightning.plugins.io import CheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from recbole_damf.core.settings import Settings
+from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.errors import DamfError, SettingsError, did_you_mean
 from recbole_damf.training.checkpoints import SafeCheckpointIO
 from recbole_damf.training.devices import as_list, placement
@@ -98,7 +98,7 @@ def check_lightning_keys(lightning: Any) -> None:
         )
 
 
-def build_trainer(settings: Settings, run: Run, ours: list[pl.Callback], group: Group | None) -> pl.Trainer:
+def build_trainer(settings: CommonSettings, run: Run, ours: list[pl.Callback], group: Group | None) -> pl.Trainer:
     """A Trainer for this process, which works alone or as one of `group`."""
     lightning = run.lightning
     arguments: dict[str, Any] = {
