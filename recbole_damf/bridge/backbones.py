@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.sparse import coo_matrix
 from torch import Tensor, nn
 
@@ -75,7 +76,7 @@ class NeuMF(nn.Module):
         mf_embedding_size: int | None = None,
         mlp_embedding_size: int | None = None,
         mlp_hidden_size: Sequence[int] = (32, 16),
-        dropout_prob: float = 0.1,
+        dropout_prob: float = 0.3,
         mf_train: bool = True,
         mlp_train: bool = True,
     ) -> None:
@@ -87,7 +88,8 @@ class NeuMF(nn.Module):
             n_users,
             n_items,
             mf_embedding_size=mf_embedding_size or size,
-            mlp_embedding_size=mlp_embedding_size or size,
+            # The perceptron is what overfits, so it sees little of each user and item.
+            mlp_embedding_size=mlp_embedding_size or max(1, size // 4),
             mlp_hidden_size=list(mlp_hidden_size),
             dropout_prob=dropout_prob,
             mf_train=mf_train,
@@ -95,4 +97,9 @@ class NeuMF(nn.Module):
         )
 
     def forward(self, users: Tensor, items: Tensor) -> Tensor:
-        return self.stock.forward(users, items)
+        # The last layer's weights on the product stay at 1. They can do nothing that the embeddings cannot, and
+        # as a third factor under the penalty they would hold the whole product at 0, or let it overfit.
+        weight = self.stock.predict_layer.weight
+        on_product = self.stock.mf_embedding_size if self.stock.mf_train else 0
+        weight = torch.cat([torch.ones_like(weight[:, :on_product]), weight[:, on_product:]], dim=1)
+        return torch.func.functional_call(self.stock, {"predict_layer.weight": weight}, (users, items))

@@ -12,11 +12,13 @@ from recbole_damf.core.two_models import TwoModelMethod
 from recbole_damf.core.weighted import WeightedMethod, WeightedSettings
 from recbole_damf.data.ratings import TrainingData
 
-_IMPUTATION_PENALTY = 0.7
+_IMPUTATION_PENALTY = 0.25
 
 
 class ImputingSettings(LossSettings):
-    imputation_size: int = Field(6, ge=1, description="Number of the imputation model's factors.")
+    imputation_size: int | None = Field(
+        None, ge=1, description="Number of the imputation model's factors. Unset: `embedding_size`."
+    )
     imputation_reg_weight: float | None = Field(
         None,
         ge=0,
@@ -25,7 +27,7 @@ class ImputingSettings(LossSettings):
 
     def defaults_for(self, data: TrainingData) -> dict[str, Any]:
         penalty = _IMPUTATION_PENALTY * self.factor_penalty(data)
-        return super().defaults_for(data) | {"imputation_reg_weight": penalty}
+        return super().defaults_for(data) | {"imputation_size": self.embedding_size, "imputation_reg_weight": penalty}
 
 
 class ImputingMethod(TwoModelMethod):
@@ -64,12 +66,7 @@ class ImputingMethod(TwoModelMethod):
 
 
 class DoublyRobustSettings(ImputingSettings, WeightedSettings):
-    def defaults_for(self, data: TrainingData) -> dict[str, Any]:
-        defaults = super().defaults_for(data)
-        if self.is_logistic:
-            # The correction is linear in a logit and has no floor, so only the penalty holds the logit back.
-            defaults["reg_weight"] *= 2
-        return defaults
+    pass
 
 
 class DoublyRobust(WeightedMethod, ImputingMethod):

@@ -11,6 +11,8 @@ from recbole_damf.serving.backbones import FACTORS, training_defaults
 
 _RATE_SAMPLED = 0.01
 _PENALTY = 1.4
+# Labels are noisier than stars, so they need a stronger penalty.
+_FOR_LABELS, _FOR_LABELS_WITH_FEATURES = 1.3, 2
 # RecBole's names for the settings of its own networks.
 STOCK_BACKBONE_SETTINGS = (
     *("n_layers", "mf_embedding_size", "mlp_embedding_size", "mlp_hidden_size"),
@@ -58,15 +60,19 @@ class Settings(CommonSettings):
     )
     backbone: str = Field(FACTORS, description="The network: `MF`, `LightGCN`, `NeuMF`, or one that you registered.")
     backbone_settings: dict[str, Any] | None = Field(None, description="Keyword arguments for a backbone of your own.")
-    n_layers: int | None = Field(None, ge=0, description="LightGCN: rounds of propagation.")
-    mf_embedding_size: int | None = Field(None, ge=1, description="NeuMF: size of the product's embeddings.")
-    mlp_embedding_size: int | None = Field(None, ge=1, description="NeuMF: size of the perceptron's embeddings.")
-    mlp_hidden_size: list[Annotated[int, Field(ge=1)]] | None = Field(
-        None, min_length=1, description="NeuMF: sizes of the hidden layers."
+    n_layers: int | None = Field(None, ge=0, description="LightGCN: rounds of propagation. Unset: 2.")
+    mf_embedding_size: int | None = Field(
+        None, ge=1, description="NeuMF: size of the product's embeddings. Unset: `embedding_size`."
     )
-    dropout_prob: float | None = Field(None, ge=0, lt=1, description="NeuMF: dropout rate.")
-    mf_train: bool | None = Field(None, description="NeuMF: use the product.")
-    mlp_train: bool | None = Field(None, description="NeuMF: use the perceptron.")
+    mlp_embedding_size: int | None = Field(
+        None, ge=1, description="NeuMF: size of the perceptron's embeddings. Unset: a quarter of `embedding_size`."
+    )
+    mlp_hidden_size: list[Annotated[int, Field(ge=1)]] | None = Field(
+        None, min_length=1, description="NeuMF: sizes of the hidden layers. Unset: `[32, 16]`."
+    )
+    dropout_prob: float | None = Field(None, ge=0, lt=1, description="NeuMF: dropout rate. Unset: 0.3.")
+    mf_train: bool | None = Field(None, description="NeuMF: use the product. Unset: true.")
+    mlp_train: bool | None = Field(None, description="NeuMF: use the perceptron. Unset: true.")
 
     @model_validator(mode="before")
     @classmethod
@@ -117,5 +123,13 @@ class LossSettings(Settings):
     """For methods that measure their errors with `Method.errors`, and so work under either loss."""
 
     loss: Literal["squared", "logistic"] = Field(
-        "squared", description="`logistic` is the cross-entropy, for ratings of 0 and 1. It predicts probabilities."
+        "squared",
+        description="`logistic` is the cross-entropy, for ratings of 0 and 1. It predicts probabilities. "
+        f"The default penalty is then {_FOR_LABELS} times as large, or {_FOR_LABELS_WITH_FEATURES} times with features.",
     )
+
+    def defaults_for(self, data: TrainingData) -> dict[str, Any]:
+        defaults = super().defaults_for(data)
+        if self.is_logistic:
+            defaults["reg_weight"] *= _FOR_LABELS_WITH_FEATURES if self.features else _FOR_LABELS
+        return defaults

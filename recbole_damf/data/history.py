@@ -7,6 +7,8 @@ from scipy.sparse.linalg import svds
 # A history of this many ratings counts for half as much as a long one.
 _HALF_TRUSTED = 5
 _LARGEST_DENSE = 100
+# Later components are mostly noise, which their nearly equal singular values do not show. So they count for less.
+_DECAY = 0.75
 
 
 def histories(rated: csr_matrix, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -25,8 +27,9 @@ def histories(rated: csr_matrix, size: int) -> tuple[np.ndarray, np.ndarray]:
     kept = np.argsort(-values, kind="stable")[1 : size + 1]
     # A singular vector's sign is arbitrary, and ranks on different machines must agree on it.
     signs = np.sign(np.power(right[kept], 3).sum(axis=1) + 1e-12)
+    weights = signs * values[kept] * np.arange(1, len(kept) + 1) ** -_DECAY
     sides = []
     for vectors, count in zip((left[:, kept], right[kept].T), counts, strict=True):
         trust = np.sqrt(count / (count + _HALF_TRUSTED) / (count + 1))
-        sides.append(np.pad(vectors * signs * values[kept] * trust[:, None], [(0, 0), (0, size - len(kept))]))
+        sides.append(np.pad(vectors * weights * trust[:, None], [(0, 0), (0, size - len(kept))]))
     return sides[0], sides[1]

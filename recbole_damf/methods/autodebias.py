@@ -25,7 +25,7 @@ class AutoDebiasSettings(LossSettings):
         0.2, ge=0, description="The paper's lambda: the weight of the term over all pairs."
     )
     trial_rate: float = Field(0.1, gt=0, description="Size of the predictor's trial step.")
-    meta_reg_weight: float = Field(0.01, ge=0, description="Penalty on the terms of the learnt weights.")
+    meta_reg_weight: float = Field(1.0, ge=0, description="Penalty on the terms of the learnt weights.")
 
     @property
     def uses_mcar(self) -> bool:

@@ -11,7 +11,7 @@ from recbole_damf.core.doubly_robust import DoublyRobust, DoublyRobustSettings
 from recbole_damf.data.ratings import TrainingData
 
 _RESIDUAL_SPEED = 0.2
-_RESIDUAL_PENALTY = 100
+_RESIDUAL_SIZE, _RESIDUAL_PENALTY = 6, 100
 
 
 class MFDRSettings(DoublyRobustSettings):
@@ -23,7 +23,7 @@ class MFDRSettings(DoublyRobustSettings):
     imputes: Literal["rating", "residual"] | None = Field(
         None,
         description="What the second model learns. Unset: the `rating`. The paper configs have the `residual`, "
-        f"whose penalty is {_RESIDUAL_PENALTY} / M unless it is set.",
+        f"whose model has {_RESIDUAL_SIZE} factors and a penalty of {_RESIDUAL_PENALTY} / M unless these are set.",
     )
 
     @model_validator(mode="after")
@@ -35,6 +35,7 @@ class MFDRSettings(DoublyRobustSettings):
     def defaults_for(self, data: TrainingData) -> dict[str, Any]:
         defaults = super().defaults_for(data) | {"imputes": "rating"}
         if self.imputes == "residual":
+            defaults["imputation_size"] = _RESIDUAL_SIZE
             defaults["imputation_reg_weight"] = _RESIDUAL_PENALTY / len(data.train)
         return defaults
 

@@ -65,11 +65,11 @@ class StableDR(ImputingMethod):
 
     def exposure_loss(self, batch: Batch) -> Tensor:
         logits = self.exposure.score()
-        # Per rating, like every other loss, so that sparse and dense logs train alike.
-        cross_entropy = batch.mean_everywhere(softplus, logits) / self.data.density - batch.mean(batch.observed(logits))
+        cross_entropy = batch.mean_everywhere(softplus, logits) - self.data.density * batch.mean(batch.observed(logits))
         constraint = self.constraint(batch, logits)
         self.report(constraint=constraint)
-        return cross_entropy + self.settings.stabilization * constraint.square()
+        # Per rating, like every other loss, so that sparse and dense logs train alike.
+        return (cross_entropy + self.settings.stabilization * constraint.square()) / self.data.density
 
     def step(self) -> None:
         super().step()

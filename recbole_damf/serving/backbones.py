@@ -27,9 +27,7 @@ class TrainingDefaults:
 
 
 _FOR_EMBEDDINGS = TrainingDefaults()
-_FOR_PAIR_SCORERS = TrainingDefaults(
-    embedding_size=8, epochs=20, learning_rate=0.01, penalty_factor=1.2, steps_per_epoch=8
-)
+_FOR_PAIR_SCORERS = TrainingDefaults(embedding_size=16, epochs=15, learning_rate=0.01, steps_per_epoch=8)
 
 BACKBONES: dict[str, Any] = {}
 # Modules that register a backbone when they are imported, which waits until it is asked for.

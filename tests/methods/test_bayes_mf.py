@@ -57,7 +57,7 @@ def test_simulated_parameters_are_recovered():
     users, items = np.nonzero(random.random((200, 100)) < np.where(np.arange(100) < 90, 0.4, 0))
     ratings = Ratings(users, items, truth[users, items] + 0.5 * random.standard_normal(len(users)))
     data = TrainingData(200, 100, ratings, item_features=[Feature.from_tokens("group", [[str(g)] for g in group])])
-    module = BayesMF(data, features=True, epochs=100, clip_predictions=False)
+    module = BayesMF(data, features=True, embedding_size=2, epochs=100, clip_predictions=False)
     scores = fit_module(module, Run()).predictor.score_all_items(torch.arange(200)).numpy()
     noise = module.model.tau**-0.5 * module.model.moments[1] * module.scale.unit
     assert noise.item() == pytest.approx(0.5, rel=0.05)

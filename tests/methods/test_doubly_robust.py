@@ -118,10 +118,12 @@ def test_targeting_worked_out_on_paper():
 
 
 def test_targeting_changes_the_loss_where_the_weights_misjudge_the_mean_of_h():
-    ratings = Ratings([0, 0, 1, 2], [0, 1, 0, 2], [1, 5, 3, 3])
-    targeted, plain = (method(TrainingData(3, 3, ratings), propensity="user_item") for method in (TDR, MFDR))
+    ratings = Ratings([0, 0, 1, 2], [0, 1, 0, 2], [3, 3, 1, 5])
+    targeted, plain = (
+        method(TrainingData(3, 3, ratings), propensity="user_item", propensity_floor=0.4) for method in (TDR, MFDR)
+    )
     batch = targeted.batch_source(targeted.training_ratings()).batch(0)
-    propensities = np.minimum(np.outer([2, 1, 1], [2, 1, 1]) / 4, 1)
+    propensities = np.clip(np.outer([2, 1, 1], [2, 1, 1]) / 4, 0.4, 1)
     h, on_log = 1 / propensities - 1, (ratings.users, ratings.items)
     p, g = (dense(model.frozen()).numpy() for model in (targeted.model, targeted.partner))
     errors, imputed = (p[on_log] - ratings.values) ** 2, (p - g) ** 2

@@ -108,22 +108,25 @@ def test_one_users_list_needs_no_heavy_library_but_torch(shop):
     assert "sequel" in python("-c", code).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["MF", "DAMF", "BayesMF"])
 def test_new_users_come_within_four_percent_of_retraining_on_coat(name, shared_data):
+    """Each tenth of the users is held out in turn."""
     recbole_damf.convert_coat(shared_data / "coat")
-    study = recbole_damf.load_dataset("coat")
-    data, test = study.training, study.test[study.test.users % 5 == 0]
-    others = replace(data, train=data.train[data.train.users % 5 > 0], valid=data.valid[data.valid.users % 5 > 0])
-    model = Recommender(ModelFile.of(name, fit(name, others), replace(study, training=others), {}))
+    study, errors = recbole_damf.load_dataset("coat"), []
+    data = study.training
 
-    def table(part):
-        return pd.DataFrame(
-            {
-                "user": [f"new{user}" for user in part.users],
-                "item": np.array(study.item_ids)[part.items],
-                "rating": part.values,
-            }
+    def table(part, fold):
+        part = part[part.users % 10 == fold]
+        users, items = [f"new{user}" for user in part.users], np.array(study.item_ids)[part.items]
+        return pd.DataFrame({"user": users, "item": items, "rating": part.values})
+
+    for fold in range(10):
+        others = replace(
+            data, train=data.train[data.train.users % 10 != fold], valid=data.valid[data.valid.users % 10 != fold]
         )
-
-    predictions = model.predict(table(test), ratings=table(data.train[data.train.users % 5 == 0]))["prediction"]
-    assert np.mean((predictions - test.values) ** 2) <= 1.04 * fit(name, data).predictor.evaluate(test, ["mse"])["mse"]
+        model = Recommender(ModelFile.of(name, fit(name, others), replace(study, training=others), {}))
+        test = table(study.test, fold)
+        errors += list(model.predict(test, ratings=table(data.train, fold))["prediction"] - test["rating"])
+    ratio = np.mean(np.square(errors)) / fit(name, data).predictor.evaluate(study.test, ["mse"])["mse"]
+    assert ratio <= 1.04
