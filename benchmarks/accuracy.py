@@ -1,9 +1,11 @@
-"""Test figures over five splits: python -m benchmarks.accuracy DATA defaults|paper|adversary
+"""Test figures over five splits: python -m benchmarks.accuracy DATA defaults|survey|paper|adversary
 
 DATA holds coat/ (the real study) and r3-shaped/ (a simulation with the size and files of Yahoo! R3).
 """
 
 import argparse
+import copy
+import itertools
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -11,21 +13,27 @@ from typing import Any
 import numpy as np
 
 import recbole_damf
-from recbole_damf import DAMF, Study, TrainingError
+from recbole_damf import DAMF, BayesMF, Study, TrainingError
 from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.experiments.curves import training_curve
 from recbole_damf.methods.registry import method_named
+from recbole_damf.serving.calibration import calibrate_
 from recbole_damf.training.fit import fit
 from recbole_damf.training.fitting import Run
 
 SPLITS = 5
 KEYS = ("mse", "graded_ndcg@5", "graded_recall@5")
 DEFAULTS: list[dict[str, Any]] = [
+    {"model": "BayesMF"},
     {"model": "MF"},
     *({"model": model, **rule} for model in ("DAMF", "AllRank") for rule in ({}, {"beta": "auto"})),
+    *({"model": model, "features": True} for model in ("BayesMF", "DAMF", "MF")),
+    *({"model": model, "backbone": backbone} for backbone in ("LightGCN", "NeuMF") for model in ("MF", "DAMF")),
     *({"model": model, "propensity": source} for source in ("column", "naive_bayes") for model in ("MF_IPS", "MF_DR")),
+    *({"model": model} for model in ("CausE", "AutoDebias")),
     *({"model": model, "calibrate": True} for model in ("MF", "DAMF", "AllRank")),
 ]
+SURVEY_SIZES, SURVEY_DRAWS = (30, 100), 20
 
 
 def mean_scores(studies: list[Study], values: dict[str, Any]) -> str:
@@ -39,8 +47,26 @@ def mean_scores(studies: list[Study], values: dict[str, Any]) -> str:
 
 def defaults(coats: list[Study], r3s: list[Study]) -> None:
     for values in DEFAULTS:
-        on_r3 = "- | - | -" if values.get("propensity") == "column" else mean_scores(r3s, values)
+        only_on_coat = values.get("propensity") == "column" or {"features", "backbone"} & set(values)
+        on_r3 = "- | - | -" if only_on_coat else mean_scores(r3s, values)
         print(f"| {values} | {mean_scores(coats, values)} | {on_r3} |", flush=True)
+
+
+def survey(coats: list[Study], r3s: list[Study]) -> None:
+    """BayesMF, calibrated on a few ratings that are drawn from the MCAR sample."""
+    for name, studies in (("Coat", coats), ("r3-shaped (simulated)", r3s)):
+        results: dict[int, list[list[float]]] = {size: [] for size in (0, *SURVEY_SIZES)}
+        for index, study in enumerate(studies):
+            sample, random = study.training.require_mcar("A survey"), np.random.default_rng(index)
+            settings = BayesMF.Settings()
+            trained = fit(BayesMF, study.training, settings.replace(seed=settings.seed + index), Run()).predictor
+            results[0].append(list(trained.evaluate(study.test, KEYS).values()))
+            for size, _ in itertools.product(SURVEY_SIZES, range(SURVEY_DRAWS)):
+                predictor = copy.deepcopy(trained)
+                calibrate_(predictor, sample[random.choice(len(sample), size, replace=False)], star=1.0)
+                results[size].append(list(predictor.evaluate(study.test, KEYS).values()))
+        for size, scores in results.items():
+            print(f"| {name} | {size} ratings |", " | ".join(f"{mean:.3f}" for mean in np.mean(scores, axis=0)), "|")
 
 
 def paper(coats: list[Study], r3s: list[Study]) -> None:
@@ -70,7 +96,7 @@ def adversary(coats: list[Study], _: list[Study]) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (defaults, paper, adversary)}
+    tables = {table.__name__: table for table in (defaults, survey, paper, adversary)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("table", choices=tables)
@@ -80,7 +106,7 @@ def main() -> None:
             options = {"out": out, "seed": seed, "overwrite": True}
             recbole_damf.convert_coat(arguments.data / "coat", **options)
             recbole_damf.convert_yahoo_r3(arguments.data / "r3-shaped", "r3-shaped", simulated=True, **options)
-            coats.append(recbole_damf.load_dataset("coat", out))
+            coats.append(recbole_damf.load_dataset("coat", out, features=True))
             r3s.append(recbole_damf.load_dataset("r3-shaped", out))
     tables[arguments.table](coats, r3s)
 

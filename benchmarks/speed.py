@@ -23,7 +23,6 @@ from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.data.options import Simulation
 from recbole_damf.data.raw_study import frame_of
 from recbole_damf.data.studies.simulation import draw
-from recbole_damf.methods.registry import METHODS
 
 REPEATS = 5
 STAGES = ("convert", "load", "fit", "evaluate")
@@ -49,7 +48,7 @@ def compare_fits(dataset: str, paper: str, folder: Path) -> None:
     show(f"{dataset}: baseline / default DAMF", seconds["baseline"], damf["fit"], "at least 15", errors)
     through_lightning = run_stages("DAMF", dataset, folder, (config,))["fit"]
     show(f"{dataset}: paper config / baseline", through_lightning, seconds["baseline"], "at most 1")
-    for name in [name for name in METHODS if name != "DAMF"]:
+    for name in ("MF", "AllRank", "MF_IPS", "MF_DR", "CausE"):
         show(f"{dataset}: {name} / DAMF", typical(name, dataset, folder)["fit"], damf["fit"], "at most 2")
     auto = typical("DAMF", dataset, folder, beta="auto")
     show(f"{dataset}: `beta: auto` / DAMF", auto["fit"], damf["fit"], "at most 6")
@@ -71,25 +70,25 @@ def compare_peers(dataset: str, folder: Path) -> None:
     show(f"{dataset}: stock loading / ours", load, mf["load"])
 
 
-def at_scale(times: int, items: int, repeats: int) -> dict[str, float]:
+def at_scale(model: str, times: int, items: int, repeats: int) -> dict[str, float]:
     simulation = Simulation(users=15_400 * times, items=items, ratings_per_user=20.2, surveyed_share=0.35)
     with tempfile.TemporaryDirectory() as folder:
         for name, ratings in zip(("log", "uniform"), draw(simulation), strict=True):
             frame_of(ratings.without_propensities()).to_csv(f"{folder}/{name}.tsv", sep="\t", index=False)
-        command = [sys.executable, "-m", "benchmarks.stages", folder, str(repeats)]
+        command = [sys.executable, "-m", "benchmarks.stages", folder, str(repeats), model]
         return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
-def compare_scales(huge: bool) -> None:
-    small = at_scale(1, 1000, 3)
-    for times, items, target in [(10, 10_000, "at most 20"), (97, 30_000, "")][: 1 + huge]:
-        large = at_scale(times, items, 1)
-        for stage in STAGES:
-            peak = f"whole run peaks at {large['peak_gb']:.2f} GB" * (stage == STAGES[-1])
-            show(f"{stage}: {times} x / 1 x", large[stage], small[stage], target, peak)
+def compare_scales(model: str, target: str, huge: bool = False) -> None:
+    small = at_scale(model, 1, 1000, 2)
+    for times, items, aim in [(10, 10_000, target), (97, 30_000, "")][: 1 + huge]:
+        large = at_scale(model, times, items, 1)
+        for stage in STAGES if model == "DAMF" else ["fit"]:
+            peak = f"whole run peaks at {large['peak_gb']:.2f} GB" * (stage == "fit")
+            show(f"{model}, {stage}: {times} x / 1 x", large[stage], small[stage], aim, peak)
 
 
-def time_help() -> None:
+def time_commands(folder: Path) -> None:
     def median_seconds(*arguments: str) -> float:
         seconds = []
         for _ in range(REPEATS):
@@ -100,6 +99,14 @@ def time_help() -> None:
 
     ours, theirs = median_seconds("-m", "recbole_damf", "--help"), median_seconds("-c", "import torch")
     show("`--help` / importing torch", ours, theirs, "under 0.5 s")
+    places = {"data_path": folder, "checkpoint_dir": folder}
+    model_file = recbole_damf.train("DAMF", "r3-shaped", **places)["model_file"]
+    ours = median_seconds("-m", "recbole_damf", "recommend", model_file, "--user=1")
+    show("`recommend` for one user / importing torch", ours, theirs, "at most 1.4")
+    flags = [f"--{name}={place}" for name, place in places.items()]
+    for model in ("DAMF", "BayesMF"):
+        ours = median_seconds("-m", "recbole_damf", "train", f"--model={model}", "--dataset=coat", *flags)
+        show(f"`train --model={model}` on Coat / importing torch", ours, theirs)
 
 
 def main() -> None:
@@ -116,8 +123,9 @@ def main() -> None:
         compare_fits("coat", "coat", folder)
         compare_fits("r3-shaped", "yahoo-r3", folder)
         compare_peers("r3-shaped", folder)
-    compare_scales(arguments.huge)
-    time_help()
+        time_commands(folder)
+    compare_scales("DAMF", "at most 20", arguments.huge)
+    compare_scales("BayesMF", "at most 13, and 2.5 GB")
 
 
 if __name__ == "__main__":

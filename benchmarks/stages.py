@@ -45,13 +45,13 @@ def run_stages(
     return found
 
 
-def main(folder: Path, repeats: int) -> None:
+def main(folder: Path, repeats: int, model: str) -> None:
     runs = []
     for _ in range(repeats):
         found: dict[str, Any] = {}
         with timed(found, "convert"):
             recbole_damf.convert_table(folder / "log.tsv", "study", folder / "uniform.tsv", out=folder, overwrite=True)
-        runs.append(found | run_stages("DAMF", "study", folder))
+        runs.append(found | run_stages(model, "study", folder))
     best = {key: min(run[key] for run in runs) for key in runs[0]}
     # Linux's own record of the peak. `getrusage` would report the parent's, if that was higher.
     peak_kb = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
@@ -59,4 +59,4 @@ def main(folder: Path, repeats: int) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]))
+    main(Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3])

@@ -1,4 +1,4 @@
-"""`beta: auto` on a grid of simulated studies: python -m benchmarks.strength [--design] [--model AllRank]
+"""`beta: auto` and BayesMF on a grid of simulated studies: python -m benchmarks.strength [--design] [--model AllRank]
 
 The constants of `auto` were chosen on the design studies. The grid has other seeds and settings.
 """
@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from recbole_damf import TrainingError, simulate
+from recbole_damf import BayesMF, TrainingError, simulate
 from recbole_damf.methods.registry import method_named
+from recbole_damf.training.fit import fit
 from recbole_damf.training.fitting import Run
 from recbole_damf.training.strength import Pilots
 
@@ -82,11 +83,18 @@ def measure(model: str, settings: dict[str, Any]) -> dict[str, float]:
     auto, best = pilots.choose("auto"), 0.0
     for sign in (1, -1):
         for multiple in HINDSIGHT_MULTIPLES:
-            beta = sign * multiple * pilots.default_beta
+            beta = sign * multiple * method.Settings.USUAL_BETA
             best = min(best, beta, key=error)
             if error(beta) > 1.03 * error(best):
                 break
-    errors = {"mf": error(0), "default": error(pilots.default_beta), "auto": error(auto), "best": error(best)}
+    bayes = fit(BayesMF, study.training, BayesMF.Settings(), Run()).predictor.evaluate(study.test, ["mse"])["mse"]
+    errors = {
+        "bayes": bayes,
+        "mf": error(0),
+        "default": error(pilots.default_beta),
+        "auto": error(auto),
+        "best": error(best),
+    }
     return errors | {"auto_beta": auto, "best_beta": best}
 
 
@@ -95,19 +103,22 @@ def main() -> None:
     parser.add_argument("--design", action="store_true", help="run the design studies in place of the grid")
     parser.add_argument("--model", default="DAMF")
     arguments = parser.parse_args()
-    print("| Selection | Size | Ratings | MF's MSE | Default | `auto` | Best fixed | `auto` beta | Best beta |")
-    print("|---|---|---|---:|---:|---:|---:|---:|---:|")
+    print(
+        "| Selection | Size | Ratings | MF's MSE | Default | `auto` | Best fixed | BayesMF | `auto` beta | Best beta |"
+    )
+    print("|---|---|---|---:|---:|---:|---:|---:|---:|---:|")
     biased, unbiased = [], []
     for selection, size, settings in design() if arguments.design else grid():
         row = measure(arguments.model, settings)
         (unbiased if selection == "none" else biased).append(row)
-        changes = " | ".join(f"{row[key] / row['mf'] - 1:+.1%}" for key in ("default", "auto", "best"))
+        changes = " | ".join(f"{row[key] / row['mf'] - 1:+.1%}" for key in ("default", "auto", "best", "bayes"))
         betas = f"{row['auto_beta']:.3f} | {row['best_beta']:.3f}"
         print(f"| {selection} | {size} | {settings['shape']} | {row['mf']:.3f} | {changes} | {betas} |", flush=True)
     gained, possible = (sum(row["mf"] - row[key] for row in biased) for key in ("auto", "best"))
     print(f"\nShare of the best fixed strength's gain, over the biased studies: {gained / possible:.0%}")
     for name, rows in (("with no bias", unbiased), ("in any study", biased + unbiased)):
         print(f"Worst change {name}: {max(row['auto'] / row['mf'] - 1 for row in rows):+.1%}")
+    print(f"Worst change under BayesMF: {max(row['bayes'] / row['mf'] - 1 for row in biased + unbiased):+.1%}")
 
 
 if __name__ == "__main__":

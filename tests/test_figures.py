@@ -43,6 +43,27 @@ def test_the_best_calibrated_model(studies):
     assert score(r3, "MF", calibrate=True)["mse"] <= 0.82
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "settings", "most_mse", "least_ndcg"),
+    [
+        ("BayesMF", {}, 1.01, 0.725),
+        ("BayesMF", {"features": True}, 0.985, 0.74),
+        ("DAMF", {"features": True}, 1.06, 0.725),
+        ("DAMF", {"backbone": "LightGCN"}, 1.09, 0.695),
+        ("MF", {"backbone": "NeuMF"}, 1.28, 0.6),
+    ],
+)
+def test_the_best_models_on_coat(shared_data, model, settings, most_mse, least_ndcg):
+    results = []
+    for seed in range(5):
+        recbole_damf.convert_coat(shared_data / "coat", seed=seed, overwrite=True)
+        results.append(recbole_damf.train(model, "coat", seed=2020 + seed, **settings)["test_result"])
+    assert np.mean([result["mse"] for result in results]) <= most_mse
+    assert np.mean([result["graded_ndcg@5"] for result in results]) >= least_ndcg
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "mse", "ndcg"), [("damf", 1.137, 0.685), ("mf", 1.217, 0.662)])
 def test_the_papers_coat_results(shared_data, model, mse, ndcg):
     results = []

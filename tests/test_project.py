@@ -52,9 +52,9 @@ def test_the_public_names():
         Recommender Search Settings SettingsError Study TrainingData TrainingError __version__ choose_beta config_path
         convert_cm100k convert_coat convert_kuairand convert_kuairec
         convert_table convert_yahoo_r3 diagnose leaderboard load_dataset load_model register simulate
-        survey train tune
+        survey train tune ASIPS AutoDebias BayesMF CVIB DRMSE MRDR SNIPS StableDR TDR calibrate register_backbone
     """
-    assert sorted(recbole_damf.__all__) == released.split()
+    assert sorted(recbole_damf.__all__) == sorted(released.split())
     for name in released.split():
         assert getattr(recbole_damf, name)
         assert f"`{name}" in (ROOT / "docs/python.md").read_text()
@@ -114,6 +114,7 @@ def test_the_readmes_commands_run(cli, shared_data):
         ("two_devices", r"(?s)1 device\(s\): \{'mse': (\d\.\d\d).*2 device\(s\): \{'mse': \1"),
         ("own_csv", r"001 +3 +sim-"),
         ("tuning", r"Best of 10 trials"),
+        ("own_backbone", r"(?s)(backbone=(Bounded|Distance)\) +\d\.\d+.*){2}"),
         ("new_method", r"Pull +0\.\d+ .* -0\.\d+ \["),
     ],
 )

@@ -58,6 +58,8 @@ def fit_and_score(
             "load_col": {"inter": ["user_id", "item_id", "rating"], "user": ["user_id"], "item": ["item_id"]},
         }
         config = plain_config(model, _NAME, {"gpu_id": os.environ.get(_VISIBLE, "0"), **settings, **fixed})
+        # A run that never validates saves no model.
+        config["eval_step"] = min(config["eval_step"], config["epochs"])
         init_seed(config["seed"], config["reproducibility"])
         dataset = create_dataset(config)
         train_data, valid_data, _ = data_preparation(config, dataset)

@@ -1,6 +1,6 @@
 """What the doubly robust methods share: a second model that imputes the missing ratings."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from pydantic import Field
 from torch import Tensor
@@ -12,22 +12,25 @@ from recbole_damf.core.two_models import TwoModelMethod
 from recbole_damf.core.weighted import WeightedMethod, WeightedSettings
 from recbole_damf.data.ratings import TrainingData
 
-_IMPUTATION_PENALTY = 0.25
+_MOST_PENALTY_ON_LABELS = 0.4
 
 
 class ImputingSettings(LossSettings):
-    imputation_size: int | None = Field(
-        None, ge=1, description="Number of the imputation model's factors. Unset: `embedding_size`."
-    )
+    # The imputation's default penalty, over that of plain factors. Much less, and it would fit the log so closely
+    # that no error is left for the propensities to weigh.
+    IMPUTATION_PENALTY: ClassVar[float] = 1.0
+
+    imputation_size: int | None = Field(None, ge=1, description="Number of the imputation model's factors. Unset: 10.")
     imputation_reg_weight: float | None = Field(
         None,
         ge=0,
-        description=f"Penalty on the imputation model. Unset: {_IMPUTATION_PENALTY} times plain factors' default.",
+        description="Penalty on the imputation model. Unset: as for plain factors; less for MRDR, DR_MSE, labels.",
     )
 
     def defaults_for(self, data: TrainingData) -> dict[str, Any]:
-        penalty = _IMPUTATION_PENALTY * self.factor_penalty(data)
-        return super().defaults_for(data) | {"imputation_size": self.embedding_size, "imputation_reg_weight": penalty}
+        share = min(self.IMPUTATION_PENALTY, _MOST_PENALTY_ON_LABELS) if self.is_logistic else self.IMPUTATION_PENALTY
+        imputation = {"imputation_size": 10, "imputation_reg_weight": share * self.factor_penalty(data)}
+        return super().defaults_for(data) | imputation
 
 
 class ImputingMethod(TwoModelMethod):

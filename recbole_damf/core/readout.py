@@ -15,9 +15,9 @@ from recbole_damf.serving.predictor import Predictor
 class FixedPrecision(nn.Module):
     """Follows its owner to another device, but not to another precision."""
 
-    def _apply(self, change: Callable[[Tensor], Tensor], *_: Any, **__: Any) -> Any:
-        device = change(next(self.buffers()).new_zeros((), dtype=torch.bool)).device
-        return super()._apply(lambda tensor: tensor.to(device))
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        device = fn(next(self.buffers()).new_zeros((), dtype=torch.bool)).device
+        return super()._apply(lambda tensor: tensor.to(device), recurse)
 
 
 class Readout(FixedPrecision):

@@ -125,7 +125,7 @@ class LossSettings(Settings):
     loss: Literal["squared", "logistic"] = Field(
         "squared",
         description="`logistic` is the cross-entropy, for ratings of 0 and 1. It predicts probabilities. "
-        f"The default penalty is then {_FOR_LABELS} times as large, or {_FOR_LABELS_WITH_FEATURES} times with features.",
+        f"The default penalty is then {_FOR_LABELS} times as large, or {_FOR_LABELS_WITH_FEATURES} with features.",
     )
 
     def defaults_for(self, data: TrainingData) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 
-from recbole_damf.core.settings import Settings
+from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.data.ratings import Ratings, Study
 from recbole_damf.errors import TrainingError
 from recbole_damf.methods.damf import DAMF
@@ -40,7 +40,7 @@ class _Recorder(pl.Callback):
         self.curves = state
 
 
-def training_curve(study: Study, settings: Settings, lightning: Mapping[str, Any]) -> dict[str, list[float]]:
+def training_curve(study: Study, settings: CommonSettings, lightning: Mapping[str, Any]) -> dict[str, list[float]]:
     recorder = _Recorder(study.test)
     try:
         fit(DAMF, study.training, settings.replace(log_step=1), Run(lightning).for_side_fits(recorder))
@@ -50,7 +50,7 @@ def training_curve(study: Study, settings: Settings, lightning: Mapping[str, Any
     return recorder.curves
 
 
-def error_at(beta: float, study: Study, settings: Settings, lightning: Mapping[str, Any]) -> dict[str, float]:
+def error_at(beta: float, study: Study, settings: CommonSettings, lightning: Mapping[str, Any]) -> dict[str, float]:
     """Only `beta` where training diverges."""
     try:
         predictor = fit(DAMF, study.training, settings.replace(beta=beta), Run(lightning).for_side_fits()).predictor

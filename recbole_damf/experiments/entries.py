@@ -8,8 +8,8 @@ from typing import Any
 
 from recbole_damf.bridge.config.files import nest_dotted_keys, parse_value, read_configs
 from recbole_damf.bridge.stock import check_general_recommender
-from recbole_damf.core.method import Method
-from recbole_damf.core.settings import Settings
+from recbole_damf.core.common_settings import CommonSettings
+from recbole_damf.core.module import RatingModule
 from recbole_damf.errors import SettingsError
 from recbole_damf.experiments.options import Range, TuningOptions
 from recbole_damf.methods.registry import METHODS, find
@@ -40,14 +40,14 @@ class Entry:
     name: str
     model: str
     # None for RecBole's own models.
-    method: type[Method] | None
+    method: type[RatingModule] | None
     values: dict[str, Any]
     # The settings that were given directly, which tuning leaves alone.
     held: frozenset[str]
     search: dict[str, Range]
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> CommonSettings:
         assert self.method is not None
         return self.method.Settings(**self.values)
 
@@ -106,7 +106,7 @@ def make_entries(
     return entries
 
 
-def _accepts(method: type[Method], values: Mapping[str, Any]) -> bool:
+def _accepts(method: type[RatingModule], values: Mapping[str, Any]) -> bool:
     try:
         method.Settings(**_only(values, list(method.Settings.model_fields)))
     except SettingsError as error:
@@ -115,7 +115,7 @@ def _accepts(method: type[Method], values: Mapping[str, Any]) -> bool:
     return True
 
 
-def _default_specs(methods: Sequence[type[Method]], is_binary: bool, with_features: bool) -> list[Spec]:
+def _default_specs(methods: Sequence[type[RatingModule]], is_binary: bool, with_features: bool) -> list[Spec]:
     """On labels, each method once. On stars, each with its variants that differ in kind."""
     specs: list[Spec] = []
     for method in methods:
@@ -126,7 +126,7 @@ def _default_specs(methods: Sequence[type[Method]], is_binary: bool, with_featur
     return specs
 
 
-def _variants(method: type[Method]) -> list[dict[str, Any]]:
+def _variants(method: type[RatingModule]) -> list[dict[str, Any]]:
     variants: list[dict[str, Any]] = [{}]
     if "propensity" in method.Settings.model_fields:
         variants.append({"propensity": "naive_bayes"})

@@ -1,6 +1,6 @@
 """Doubly robust learning that trades bias against variance (Dai et al., KDD 2022)."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
@@ -9,6 +9,9 @@ from recbole_damf.core.doubly_robust import DoublyRobust, DoublyRobustSettings
 
 
 class DRMSESettings(DoublyRobustSettings):
+    # These weights are more uneven still than MRDR's.
+    IMPUTATION_PENALTY: ClassVar[float] = 0.3
+
     bias_share: Annotated[float, Search(0, 1)] = Field(
         0.5, ge=0, le=1, description="The paper's lambda, here fixed and not learnt: 1 is DR-BIAS, and 0 is MRDR."
     )

@@ -1,14 +1,20 @@
 """More robust doubly robust learning (Guo et al., SIGIR 2021)."""
 
-from typing import Any
+from typing import Any, ClassVar
 
-from recbole_damf.core.doubly_robust import DoublyRobust
+from recbole_damf.core.doubly_robust import DoublyRobust, DoublyRobustSettings
+
+
+class MRDRSettings(DoublyRobustSettings):
+    # Uneven weights leave most ratings little say against the penalty.
+    IMPUTATION_PENALTY: ClassVar[float] = 0.7
 
 
 class MRDR(DoublyRobust):
     """The imputation model minimises the estimator's variance, `sum_O (e - e^)^2 (1 - P) / P^2`."""
 
     name = "MRDR"
+    Settings = MRDRSettings
 
     def emphasis(self, propensities: Any) -> Any:
         return (1 - propensities) / propensities**2

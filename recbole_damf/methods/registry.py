@@ -2,7 +2,7 @@
 
 from typing import TypeVar
 
-from recbole_damf.core.method import Method
+from recbole_damf.core.module import RatingModule
 from recbole_damf.errors import SettingsError, did_you_mean
 from recbole_damf.methods.allrank import AllRank
 from recbole_damf.methods.as_ips import ASIPS
@@ -21,13 +21,17 @@ from recbole_damf.methods.stable_dr import StableDR
 from recbole_damf.methods.tdr import TDR
 
 _OURS = (MF, BayesMF, DAMF, AllRank, MFIPS, SNIPS, ASIPS, MFDR, MRDR, DRMSE, StableDR, TDR, CVIB, CausE, AutoDebias)
-METHODS: dict[str, type[Method]] = {method.name: method for method in _OURS}
+METHODS: dict[str, type[RatingModule]] = {method.name: method for method in _OURS}
 
-NewMethod = TypeVar("NewMethod", bound=type[Method])
+NewMethod = TypeVar("NewMethod", bound=type[RatingModule])
 
 
 def register(method: NewMethod) -> NewMethod:
-    """Class decorator: make a `Method` available by its `name` (by default, the class's name)."""
+    """Class decorator: make a `Method` available by its `name` (by default, the class's name).
+
+    Args:
+        method: A subclass of `Method`, or of one of our models.
+    """
     name = method.name = vars(method).get("name", method.__name__)
     if not name.isidentifier():
         raise SettingsError(f"A method's name must be a Python identifier, and '{name}' is not.")
@@ -39,13 +43,13 @@ def register(method: NewMethod) -> NewMethod:
     return method
 
 
-def find(name: str) -> type[Method] | None:
+def find(name: str) -> type[RatingModule] | None:
     """Case does not matter, and `MF-IPS` is `MF_IPS`."""
     wanted = name.replace("-", "_").lower()
     return next((method for known, method in METHODS.items() if known.lower() == wanted), None)
 
 
-def method_named(name: str) -> type[Method]:
+def method_named(name: str) -> type[RatingModule]:
     if method := find(name):
         return method
     raise SettingsError(f"Unknown model '{name}'.{did_you_mean(name, METHODS)} Ours are {', '.join(METHODS)}.")

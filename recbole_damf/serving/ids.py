@@ -27,7 +27,7 @@ class Ids:
     def rows(self, names: Sequence[str], fate: str | None = "fall back to the biases") -> np.ndarray:
         """Each id's row, or `UNKNOWN`. A warning counts the unknown ids, and says what their `fate` is."""
         rows = np.fromiter(map(self._row, names), dtype=np.int64, count=len(names))
-        if fate and len(unknown := np.flatnonzero(rows == UNKNOWN)):
+        if fate and len(unknown := np.flatnonzero(rows == UNKNOWN).tolist()):
             logger.warning(
                 "%d unknown %s(s) %s: %s", len(unknown), self.side, fate, some_of([names[i] for i in unknown])
             )

@@ -5,7 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import pytorch_lightning as pl
-from pytorch_lightning.plugins.environments import ClusterEnvironment, LightningEnvironment
+from pytorch_lightning.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    LSFEnvironment,
+    MPIEnvironment,
+)
 from pytorch_lightning.strategies import DDPStrategy, DeepSpeedStrategy, StrategyRegistry
 from torch import nn
 
@@ -65,8 +70,10 @@ def as_list(value: Any) -> list[Any]:
 
 
 def brings_own_ranks(lightning: Mapping[str, Any]) -> bool:
-    """Whether the user's ClusterEnvironment, such as Lightning's for MPI or LSF, describes ranks that are running."""
+    """Whether the user's ClusterEnvironment, or Lightning's for MPI or LSF, describes ranks that are running."""
     environments = [plugin for plugin in as_list(lightning.get("plugins")) if isinstance(plugin, ClusterEnvironment)]
+    if not environments and (lightning.get("devices", 1), lightning.get("num_nodes", 1)) != (1, 1):
+        return LSFEnvironment.detect() or MPIEnvironment.detect()
     return any(each.creates_processes_externally and each.world_size() > 1 for each in environments)
 
 

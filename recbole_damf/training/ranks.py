@@ -88,7 +88,10 @@ def _torchrun_group() -> Group:
 
 def _srun_group() -> Group | None:
     # A batch script also has SLURM_NTASKS and SLURM_PROCID, yet it is one process. Only srun describes a step.
-    size = os.environ.get("SLURM_STEP_NUM_TASKS")
+    step = os.environ.get("SLURM_STEP_ID", os.environ.get("SLURM_STEPID", ""))
+    # The ids at the top of the range are those of the batch script and of salloc's shell.
+    in_a_step = step.isdecimal() and int(step) < 2**31
+    size = os.environ.get("SLURM_STEP_NUM_TASKS", os.environ.get("SLURM_NTASKS") if in_a_step else None)
     # What is typed into the shell of `srun --pty` runs in one task only.
     if size is None or "SLURM_PTY_PORT" in os.environ:
         return None

@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 import recbole_damf
-from recbole_damf.methods.registry import METHODS
 from tests.helpers import python
 
 IDS = ["007", "7", "NA", 'é,"x"', "=1+1", "@a", "-5", "+x"]
@@ -108,10 +107,10 @@ def test_help_and_convert_stay_light(tiny):
     assert "Wrote dataset/again" in python("-c", code).stdout
 
 
-def test_the_demo_shows_every_model_and_writes_nothing(cli, tmp_path):
+def test_the_demo_shows_the_main_models_and_writes_nothing(cli, tmp_path):
     output = cli("demo").stdout
     errors = {line.split("  ")[1]: line[2:].split("  ", 1)[1].split()[0] for line in output.splitlines() if "[" in line}
-    assert set(METHODS) - {"MF"} <= set(errors)
+    assert {"BayesMF", "DAMF", "AllRank", "MF_IPS", "MF_DR"} <= set(errors)
     assert float(errors["DAMF"]) < float(errors["MF_IPS"])
     assert "convert coat --download" in output
     assert not list(tmp_path.iterdir())
