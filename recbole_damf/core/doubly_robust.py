@@ -20,7 +20,9 @@ class ImputingSettings(LossSettings):
     # that no error is left for the propensities to weigh.
     IMPUTATION_PENALTY: ClassVar[float] = 1.0
 
-    imputation_size: int | None = Field(None, ge=1, description="Number of the imputation model's factors. Unset: 10.")
+    imputation_size: int | None = Field(
+        None, ge=1, description="Number of the imputation model's factors. Unset: `embedding_size`."
+    )
     imputation_reg_weight: float | None = Field(
         None,
         ge=0,
@@ -29,7 +31,10 @@ class ImputingSettings(LossSettings):
 
     def defaults_for(self, data: TrainingData) -> dict[str, Any]:
         share = min(self.IMPUTATION_PENALTY, _MOST_PENALTY_ON_LABELS) if self.is_logistic else self.IMPUTATION_PENALTY
-        imputation = {"imputation_size": 10, "imputation_reg_weight": share * self.factor_penalty(data)}
+        imputation = {
+            "imputation_size": self.embedding_size,
+            "imputation_reg_weight": share * self.factor_penalty(data),
+        }
         return super().defaults_for(data) | imputation
 
 

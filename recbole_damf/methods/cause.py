@@ -4,6 +4,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 from torch import Tensor
+from torch.optim import Optimizer
 
 from recbole_damf.core.annotations import Search
 from recbole_damf.core.batches import Batch
@@ -14,6 +15,7 @@ from recbole_damf.data.ratings import TrainingData
 from recbole_damf.serving.backbones import scores_pairs
 
 _TIE_PER_RATING = {"joint": 60, "one_way": 1}
+_DIFFERENCE_SPEED = 0.1
 
 
 class CausESettings(LossSettings):
@@ -65,6 +67,17 @@ class CausE(TwoModelMethod):
         self.joint = self.settings.tie == "joint"
         self.partner = self.new_factors(self.model.embeddings()[0].shape[1], offset=self.model.offset.item())
         self.partner_penalty = 2 * self.settings.beta if self.joint else self.settings.reg_weight
+        if self.joint and self.settings.start_at_mean and not self.model.readout.trained:
+            mean = self.scale.to_stars(float(self.sample.values.mean()))
+            self.model.offset.data.fill_(self.criterion.score_of(mean))
+
+    def configure_optimizers(self) -> list[Optimizer]:
+        optimizers = super().configure_optimizers()
+        if self.joint:
+            # Both optimizers correct the same errors. If both did so at full speed, they would never settle.
+            for group in optimizers[1].param_groups:
+                group.update(lr=group["lr"] * _DIFFERENCE_SPEED, betas=(0.0, 0.999))
+        return optimizers
 
     def on_train_start(self) -> None:
         super().on_train_start()
