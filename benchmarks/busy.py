@@ -60,7 +60,11 @@ def main() -> None:
     for name, size in SIZES.items():
         data = recbole_damf.simulate(**size).training
         seconds(options.model, data, 1)
-        quiet, quiet_plain = (seconds(options.model, data, options.repeats, cured) for cured in (True, False))
+        # They take turns, so that a drift in the machine's speed meets both alike.
+        turns = [
+            [seconds(options.model, data, 1, cured) for cured in (True, False)] for _ in range(2 * options.repeats)
+        ]
+        quiet, quiet_plain = map(statistics.median, zip(*turns, strict=True))
         with every_core_busy():
             busy, busy_plain = (seconds(options.model, data, options.repeats, cured) for cured in (True, False))
         ratios = (busy / quiet, busy_plain / quiet_plain, quiet / quiet_plain)

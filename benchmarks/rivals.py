@@ -27,9 +27,9 @@ from recbole_damf.training.fitting import Run
 Predict = Callable[[Ratings], np.ndarray]
 
 
-def ours(model: str, data: TrainingData) -> Predict:
+def ours(model: str, data: TrainingData, **settings: Any) -> Predict:
     method = method_named(model)
-    predictor = fit(method, data, method.Settings(), Run()).predictor
+    predictor = fit(method, data, method.Settings(**settings), Run()).predictor
     return lambda ratings: predictor.score_of(ratings).numpy()
 
 
@@ -71,9 +71,13 @@ def compare(study: Study) -> list[str]:
     same = measure(study, "myfm, our rank and sweeps", lambda d: with_myfm(d, settings.embedding_size, settings.epochs))
     measure(study, "myfm, rank 8, its 100 sweeps", lambda data: with_myfm(data, 8, 100))
     mf = measure(study, "MF", lambda data: ours("MF", data), 5)
+    short = measure(study, "MF, 30 epochs", lambda data: ours("MF", data, epochs=30), 5)
     als = measure(study, "cmfrec, 30 factors", lambda data: with_cmfrec(data, k=30), 5)
     measure(study, "cmfrec, implicit features", lambda data: with_cmfrec(data, add_implicit_features=True))
-    return [f"{study.name}: myfm / BayesMF {same / bayes:.1f} x", f"{study.name}: cmfrec / MF {als / mf:.1f} x"]
+    return [
+        f"{study.name}: myfm / BayesMF {same / bayes:.1f} x",
+        f"{study.name}: cmfrec / MF {als / mf:.1f} x, or {als / short:.1f} x at 30 epochs",
+    ]
 
 
 def compare_lightgcn() -> str:
@@ -85,7 +89,9 @@ def compare_lightgcn() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    data = parser.parse_args().data.resolve()
+    parser.add_argument("--lightgcn", action="store_true", help="also fit RecBole's LightGCN, which takes minutes")
+    arguments = parser.parse_args()
+    data = arguments.data.resolve()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         recbole_damf.convert_table(data / "ml-latest-small" / "ratings.csv", "ml-latest-small")
         recbole_damf.convert_yahoo_r3(data / "r3-shaped", "r3-shaped", simulated=True)
@@ -93,7 +99,8 @@ def main() -> None:
         studies = map(recbole_damf.load_dataset, ("ml-100k", "ml-latest-small", "r3-shaped"))
         ratios = [line for study in studies for line in compare(study)]
         print("", *ratios, sep="\n", flush=True)
-        print(compare_lightgcn())
+        if arguments.lightgcn:
+            print(compare_lightgcn())
 
 
 if __name__ == "__main__":

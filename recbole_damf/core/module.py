@@ -54,6 +54,8 @@ class RatingModule(pl.LightningModule):
         self.model = self.build_network(self.data, self.settings) if network is None else network
         self.model.attach(self.data, self.settings)
         self.steps_done = 0
+        # Logging takes a tenth of a quick fit, so a caller who knows that nobody looks turns it off.
+        self.is_watched = True
         self.valid_weights: np.ndarray | None = None
         self._fingerprint = data.fingerprint
         self._reports: dict[str, list[Tensor]] = {}
@@ -102,7 +104,7 @@ class RatingModule(pl.LightningModule):
     @property
     def logs_this_epoch(self) -> bool:
         epoch = self.current_epoch + 1
-        return epoch % self.settings.log_step == 0 or epoch in (1, self.trainer.max_epochs)
+        return self.is_watched and (epoch % self.settings.log_step == 0 or epoch in (1, self.trainer.max_epochs))
 
     def val_dataloader(self) -> range:
         return range(self.data.valid is not None)

@@ -14,34 +14,56 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pytorch_lightning as pl
 import torch
 
 _USERS_OWN_SETTINGS = ("OMP_WAIT_POLICY", "GOMP_SPINCOUNT")
 _LOOK_EVERY_SECONDS = 0.04
+_LOOKS_IN_A_ROW = 2
 # The machine is busy once our threads together queue for this share of the time.
 _BUSY_SHARE = 0.25
 
 
-@contextmanager
-def sharing_cores() -> Iterator[None]:
-    """Within this block, or function, OpenMP stops spinning if the machine turns out to be busy."""
-    n_threads = torch.get_num_threads()
-    if n_threads == 1 or any(name in os.environ for name in _USERS_OWN_SETTINGS) or _gnu_openmp() is None:
-        yield
-        return
-    done = threading.Event()
-    watcher = threading.Thread(target=_watch, args=(done, n_threads), name="recbole-damf-cores", daemon=True)
-    watcher.start()
-    try:
-        yield
-    finally:
-        done.set()
-        watcher.join()
+class CoreSharing(pl.Callback):
+    """Stops OpenMP's spinning once the machine turns out to be busy, until `close`.
+
+    It looks between steps. A thread that watched would itself have to take a core from the fit.
+    """
+
+    def __init__(self) -> None:
+        self._n_threads = torch.get_num_threads()
+        users_choice = any(name in os.environ for name in _USERS_OWN_SETTINGS)
+        self._looking = self._n_threads > 1 and not users_choice and _gnu_openmp() is not None
+        self._clocks = _read_clocks() if self._looking else np.zeros(3)
+        self._busy_looks = 0
+        self._closed = threading.Event()
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        if not self._looking or time.monotonic() - self._clocks[0] < _LOOK_EVERY_SECONDS:
+            return
+        before, self._clocks = self._clocks, _read_clocks()
+        elapsed, queued, computed = self._clocks - before
+        # A system that keeps no count of queueing is taken to queue, which is the cheaper mistake.
+        queues = not self._clocks[1] or queued > _BUSY_SHARE * elapsed
+        # If we have had all the cores, our threads have only queued behind each other, as NumPy's make them.
+        others_compete = computed < (len(os.sched_getaffinity(0)) - _BUSY_SHARE) * elapsed
+        self._busy_looks = self._busy_looks + 1 if queues and others_compete else 0
+        if self._busy_looks == _LOOKS_IN_A_ROW:
+            self._looking = False
+            threading.Thread(target=self._keep_sleeping_threads, name="recbole-damf-cores", daemon=True).start()
+
+    def close(self) -> None:
+        self._closed.set()
+
+    def _keep_sleeping_threads(self) -> None:
+        _add_sleeping_threads(self._n_threads)
+        # OpenMP keeps them for as long as this thread lives.
+        self._closed.wait()
 
 
 @functools.cache
@@ -53,16 +75,8 @@ def _gnu_openmp() -> Any:
     return library if hasattr(library, "GOMP_parallel") and not hasattr(library, "kmp_set_blocktime") else None
 
 
-def _watch(done: threading.Event, n_threads: int) -> None:
-    then, queued_then = time.monotonic(), _seconds_queued()
-    while not done.wait(_LOOK_EVERY_SECONDS):
-        now, queued_now = time.monotonic(), _seconds_queued()
-        # A system that keeps no such count is taken to be busy, which is the cheaper mistake.
-        if not queued_now or queued_now - queued_then > _BUSY_SHARE * (now - then):
-            _add_sleeping_threads(n_threads)
-            # OpenMP keeps them for as long as this thread lives.
-            done.wait()
-        then, queued_then = now, queued_now
+def _read_clocks() -> np.ndarray:
+    return np.array([time.monotonic(), _seconds_queued(), time.process_time()])
 
 
 def _seconds_queued() -> float:

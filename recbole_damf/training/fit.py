@@ -9,7 +9,6 @@ from recbole_damf.core.module import RatingModule
 from recbole_damf.core.networks import Network
 from recbole_damf.core.pull import PullSettings, warn_of_collapse
 from recbole_damf.data.ratings import TrainingData
-from recbole_damf.training.busy_machine import sharing_cores
 from recbole_damf.training.checkpoints import read_checkpoint
 from recbole_damf.training.fitting import Fitted, Run, fit_module
 from recbole_damf.training.launcher import keeping_ranks
@@ -19,7 +18,6 @@ logger = logging.getLogger(__name__)
 
 
 @keeping_ranks()
-@sharing_cores()
 def fit(
     method: type[RatingModule], data: TrainingData, settings: CommonSettings, run: Run, network: Network | None = None
 ) -> Fitted:

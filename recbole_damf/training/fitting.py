@@ -3,7 +3,7 @@
 import copy
 import pickle
 import warnings
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from recbole_damf.core.networks import Network
 from recbole_damf.errors import SettingsError
 from recbole_damf.metrics.catalogue import is_ours
 from recbole_damf.serving.predictor import Predictor
-from recbole_damf.training.busy_machine import sharing_cores
+from recbole_damf.training.busy_machine import CoreSharing
 from recbole_damf.training.callbacks import LossReport, Progress, Selection, weights_of
 from recbole_damf.training.checkpoints import Checkpointer, StopRequestedError
 from recbole_damf.training.collectives import failing_together, require_same_job
@@ -95,15 +95,16 @@ def _with_fresh_callbacks(run: Run) -> Run:
     return replace(run, lightning={**run.lightning, "callbacks": callbacks})
 
 
-@sharing_cores()
 def _fit_here(module: RatingModule, run: Run) -> Fitted:
     selection, checkpointer = Selection(run), Checkpointer(run.checkpoint, run.checkpoint_seconds)
-    ours = [selection, checkpointer, *([Progress()] if run.show_progress else [])]
+    cores = CoreSharing()
+    ours = [selection, checkpointer, cores, *([Progress()] if run.show_progress else [])]
     if run.on_loss:
         ours.append(LossReport(run.on_loss))
+    module.is_watched = run.is_watched or run.on_loss is not None or _has_own_hooks(module)
     trainer = build_trainer(module.settings, run, ours, started_group())
     try:
-        with quiet_lightning(), without_slurm_resume(), checkpointer.catching_ctrl_c():
+        with closing(cores), quiet_lightning(), without_slurm_resume(), checkpointer.catching_ctrl_c():
             trainer.fit(module, ckpt_path=run.resume)
         if checkpointer.interrupted:
             raise StopRequestedError
@@ -120,6 +121,11 @@ def _fit_here(module: RatingModule, run: Run) -> Fitted:
         epochs = selection.best_epochs or epochs
     predictor = module.predictor()
     return Fitted(predictor, module.settings, module.valid_weights, trainer.is_global_zero, module.model, epochs)
+
+
+def _has_own_hooks(module: RatingModule) -> bool:
+    """A method from outside may read what is logged, or bring callbacks that do."""
+    return not type(module).__module__.startswith("recbole_damf.")
 
 
 def _fit_on_new_ranks(module: RatingModule, run: Run, n_ranks: int) -> Fitted:

@@ -4,6 +4,7 @@ import os
 import sys
 import threading
 import time
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -153,12 +154,21 @@ def test_openmp_gets_sleeping_threads_on_a_busy_machine_unless_the_user_has_chos
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     monkeypatch.setattr(busy_machine, "_add_sleeping_threads", counting)
     monkeypatch.setattr(busy_machine, "_seconds_queued", lambda: 1.0)
-    with busy_machine.sharing_cores():
-        assert not added.wait(0.2)
-        monkeypatch.setattr(busy_machine, "_seconds_queued", time.monotonic)
-        assert added.wait(30)
+
+    def sleepers_come():
+        with closing(busy_machine.CoreSharing()) as cores:
+            for _ in range(3):
+                time.sleep(0.05)
+                cores.on_train_batch_end()
+            return added.wait(0.5)
+
+    assert not sleepers_come()
+    monkeypatch.setattr(busy_machine, "_seconds_queued", time.monotonic)
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "process_time", lambda: time.monotonic() * os.cpu_count())
+        assert not sleepers_come(), "our own threads had all the cores"
+    with monkeypatch.context() as patch:
+        patch.setenv("OMP_WAIT_POLICY", "ACTIVE")
+        assert not sleepers_come()
+    assert sleepers_come() or added.wait(30)
     assert 2 + counts[0] > len(os.sched_getaffinity(0))
-    added.clear()
-    monkeypatch.setenv("OMP_WAIT_POLICY", "ACTIVE")
-    with busy_machine.sharing_cores():
-        assert not added.wait(0.2)

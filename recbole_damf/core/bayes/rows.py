@@ -46,7 +46,7 @@ class RowSampler:
             noise: A table of standard normal numbers.
         """
         # A row's bias meets a constant 1, and the other side's bias is taken off the rating.
-        inputs = torch.cat([torch.ones_like(others[:1]), others[1:]]).T.contiguous()
+        inputs = _transposed(torch.cat([torch.ones_like(others[:1]), others[1:]]))
         targets = self._values - others[0].index_select(0, self._others)
         products = _upper_products(inputs)
         drawn, squared_error = torch.zeros_like(rows), targets.square().sum()
@@ -82,7 +82,12 @@ def _upper_products(inputs: Tensor) -> Tensor:
 
 def _sum_by_row(table: Tensor, ids: Tensor, starts: Tensor, weights: Tensor | None = None) -> Tensor:
     sums = embedding_bag(ids, table, starts, mode="sum", per_sample_weights=weights, include_last_offset=True)
-    return sums.T.contiguous()
+    return _transposed(sums)
+
+
+def _transposed(table: Tensor) -> Tensor:
+    """With a third dimension torch takes its general copy, which is threaded and here up to three times as fast."""
+    return table[None].mT.contiguous()[0]
 
 
 def _draw_block(
