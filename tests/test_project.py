@@ -1,21 +1,19 @@
-"""The promises that hold across the package: imports, public names, stored formats, docs and examples."""
+"""The promises that hold across the package: imports, public names, docs and examples."""
 
 import ast
-import json
 import re
 import runpy
 import shlex
 import shutil
 from pathlib import Path
 
+import nbformat
 import pytest
-import torch
+from nbclient import NotebookClient
 
 import recbole_damf
 from recbole_damf.methods.registry import METHODS
-from tests.helpers import FIXTURES, ROOT
-
-from recbole.quick_start import load_data_and_model
+from tests.helpers import ROOT
 
 LAYERS = ["cli", "experiments", "bridge", "training", "methods", "core", "serving", "propensity", "metrics", "data"]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -58,22 +56,6 @@ def test_the_public_names():
     for name in released.split():
         assert getattr(recbole_damf, name)
         assert f"`{name}" in (ROOT / "docs/python.md").read_text()
-
-
-def test_files_of_format_version_1_still_open(tmp_path):
-    shutil.copytree(FIXTURES / "v1", tmp_path, dirs_exist_ok=True)
-    expected = json.loads(Path("expected.json").read_text())
-    study = recbole_damf.load_dataset("sim")
-    assert [len(part) for part in study.parts] == expected["counts"]
-    predictions = recbole_damf.load_model("model.pth").predict("dataset/sim/sim.test.inter")["prediction"]
-    assert predictions.tolist() == pytest.approx(expected["predictions"], abs=1e-5)
-    _, model, *_, test = load_data_and_model("model.pth")
-    assert model.predict(next(iter(test))).tolist() == pytest.approx(expected["predictions"], abs=1e-5)
-    settings = torch.load("model.pth", weights_only=True)["settings"] | {"epochs": 10}
-    resumed = recbole_damf.train("DAMF", "sim", resume="model.ckpt", **settings)
-    # No user there has more than five test items, so every model has this recall.
-    assert expected["after_10_epochs"].pop("graded_recall@5") == 1
-    assert resumed["test_result"] == pytest.approx(expected["after_10_epochs"], abs=1e-3)
 
 
 def test_the_settings_page_matches_the_code():
@@ -127,3 +109,14 @@ def test_the_examples_run(example, printed, cli, capsys):
         METHODS.clear()
         METHODS.update(registered)
     assert re.search(printed, capsys.readouterr().out)
+
+
+def test_the_notebook_runs_and_calibration_lowers_its_error(tmp_path, monkeypatch):
+    for name in ("IPYTHONDIR", "JUPYTER_DATA_DIR"):
+        monkeypatch.setenv(name, str(tmp_path))
+    notebook = nbformat.read(ROOT / "examples/log_to_calibrated_model.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=240, startup_timeout=240).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    before, after = map(float, re.findall(r"MSE (\S+) on all", "".join(output.get("text", "") for output in outputs)))
+    assert after < 0.9 * before
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2

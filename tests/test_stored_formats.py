@@ -1,0 +1,62 @@
+"""Files that releases wrote. They are never made anew; a new format version adds a folder."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+import recbole_damf
+from tests.helpers import FIXTURES
+
+from recbole.quick_start import load_data_and_model
+
+TEST_FILE = "dataset/sim/sim.test.inter"
+RUNS = [
+    pytest.param(file.parent / name, run, id=f"{file.parent.name}-{name}")
+    for file in sorted(FIXTURES.glob("v*/runs.json"))
+    for name, run in json.loads(file.read_text()).items()
+]
+
+
+@pytest.fixture(autouse=True)
+def _first_releases_files(tmp_path):
+    shutil.copytree(FIXTURES / "v1", tmp_path, dirs_exist_ok=True)
+
+
+def check_predictions(model_file, expected):
+    assert recbole_damf.load_model(model_file).predict(TEST_FILE)["prediction"].tolist() == pytest.approx(
+        expected, abs=1e-5
+    )
+    _, model, *_, test = load_data_and_model(model_file)
+    assert model.predict(next(iter(test))).tolist() == pytest.approx(expected, abs=1e-5)
+
+
+def test_files_of_format_version_1_still_open():
+    expected = json.loads(Path("expected.json").read_text())
+    assert [len(part) for part in recbole_damf.load_dataset("sim").parts] == expected["counts"]
+    check_predictions("model.pth", expected["predictions"])
+    settings = torch.load("model.pth", weights_only=True)["settings"] | {"epochs": 10}
+    resumed = recbole_damf.train("DAMF", "sim", resume="model.ckpt", **settings)
+    # No test user has more than five items, so this is 1 for every model, and is no longer reported.
+    assert expected["after_10_epochs"].pop("graded_recall@5") == 1
+    assert resumed["test_result"] == pytest.approx(expected["after_10_epochs"], abs=1e-3)
+
+
+def test_a_model_file_of_format_version_1_serves_the_later_commands(caplog):
+    model = recbole_damf.load_model("model.pth")
+    assert len(model.similar(model.item_ids[0], k=2)) == 2
+    assert len(model.predict(TEST_FILE, ratings="dataset/sim/sim.train.inter")) == 34
+    assert "fitted only roughly" in caplog.text
+    assert recbole_damf.calibrate("model.pth", TEST_FILE, "new.pth").answers == 34
+    assert recbole_damf.load_model("new.pth").recommend().equals(model.recommend())
+
+
+@pytest.mark.parametrize(("stem", "run"), RUNS)
+def test_a_stored_run_opens_and_resumes_as_its_release_would_have_gone_on(stem, run):
+    if "predictions" in run:
+        check_predictions(stem.with_suffix(".pth"), run["predictions"])
+    resumed = recbole_damf.train(run["model"], "sim", resume=stem.with_suffix(".ckpt"), epochs=10, **run["settings"])
+    predictions = recbole_damf.load_model(resumed["model_file"]).predict(TEST_FILE)["prediction"]
+    assert predictions.tolist() == pytest.approx(run["after_10_epochs"], abs=2e-3)
