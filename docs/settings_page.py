@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from recbole_damf.core.annotations import PerRating, Search
-from recbole_damf.core.settings import Settings
+from recbole_damf.core.annotations import Search
+from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.methods.registry import METHODS
 from recbole_damf.training.fitting import CHECKPOINT_SECONDS
 
@@ -14,7 +14,8 @@ INTRODUCTION = f"""# Settings
 
 Give a setting in RecBole's `config_dict` or YAML file, as `--key=value` to `recbole-damf`, as a keyword to
 `recbole_damf.train`, or as a keyword to the LightningModule. `M` is the number of training ratings.
-Training happens on a scale of 1 to 5 stars, whatever the data's own scale, so the defaults suit any scale.
+Ratings are mapped to 1 to 5 stars for training, so a change of units changes nothing. The defaults were chosen on star
+ratings and on labels. Counts and other long-tailed values need [`--transform log`](data.md#your-own-table).
 A search range is what `tune` explores; a *strength* is searched [only on request](tuning.md).
 
 ## The run
@@ -31,42 +32,39 @@ These are for RecBole, `recbole-damf train` and `recbole_damf.train`.
 | `resume` | unset | A `.ckpt` file to go on from. |
 | `checkpoint_seconds` | `{CHECKPOINT_SECONDS:g}` | Seconds between checkpoints. One is also written at the end. |
 
-RecBole's dataset settings apply as usual; [RecBole](recbole.md#settings-that-are-refused) lists those that cannot.
+RecBole's dataset settings apply as usual; [RecBole](recbole.md#settings) lists those that cannot.
 """
 
 
-def table(settings: type[Settings], names: list[str]) -> list[str]:
-    lines = ["| Setting | Default | Search range | Meaning |", "|---|---|---|---|"]
-    for name in names:
-        field, search = settings.model_fields[name], settings.annotations(Search).get(name)
-        default = "unset" if field.default is None else "`" + json.dumps(field.default).strip('"') + "`"
-        if rule := settings.annotations(PerRating).get(name):
-            default = f"{rule.total:g} / M"
-        span = ""
-        if search:
-            unit = " / M" * search.per_rating
-            span = (
-                f"{search.low:g}{unit} to {search.high:g}{unit}" + ", log" * search.log + ", strength" * search.strength
-            )
-        lines.append(f"| `{name}` | {default} | {span} | {field.description} |")
-    return lines
+def row(settings: type[CommonSettings], name: str) -> str:
+    field, search = settings.model_fields[name], settings.annotations(Search).get(name)
+    default = "unset" if field.default is None else "`" + json.dumps(field.default).strip('"') + "`"
+    span = ""
+    if search:
+        unit = " / M" * search.per_rating
+        span = f"{search.low:g}{unit} to {search.high:g}{unit}" + ", log" * search.log + ", strength" * search.strength
+    return f"| `{name}` | {default} | {span} | {field.description} |"
+
+
+def heading(models: list[str]) -> str:
+    others = [name for name in METHODS if name not in models]
+    if len(others) < len(models) / 3:
+        return "Every model" + (f" but {', '.join(others)}" if others else "")
+    return ", ".join(models)
 
 
 def page() -> str:
-    lines = [INTRODUCTION, "## Every model", "", *table(Settings, list(Settings.model_fields))]
-    owners: dict[tuple[str, ...], tuple[type[Settings], list[str]]] = {}
-    for method in METHODS.values():
-        for name, field in method.Settings.model_fields.items():
-            sharing = tuple(
-                other.name
-                for other in METHODS.values()
-                if getattr(other.Settings.model_fields.get(name), "description", None) == field.description
-            )
-            if name not in Settings.model_fields and sharing[0] == method.name:
-                owners.setdefault(sharing, (method.Settings, []))[1].append(name)
-    for models, (settings, names) in owners.items():
-        lines += ["", f"## {' and '.join(models)}", "", *table(settings, names)]
-    return "\n".join([*lines, ""])
+    models_by_row: dict[str, list[str]] = {}
+    for model, method in METHODS.items():
+        for name in method.Settings.model_fields:
+            models_by_row.setdefault(row(method.Settings, name), []).append(model)
+    rows_by_heading: dict[str, list[str]] = {}
+    for text, models in sorted(models_by_row.items(), key=lambda entry: -len(entry[1])):
+        rows_by_heading.setdefault(heading(models), []).append(text)
+    lines = [INTRODUCTION]
+    for title, rows in rows_by_heading.items():
+        lines += [f"## {title}", "", "| Setting | Default | Search range | Meaning |", "|---|---|---|---|", *rows, ""]
+    return "\n".join(lines)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from .data.convert import convert_kuairand as convert_kuairand
 from .data.convert import convert_kuairec as convert_kuairec
 from .data.convert import convert_table as convert_table
 from .data.convert import convert_yahoo_r3 as convert_yahoo_r3
+from .data.features import Feature as Feature
 from .data.ratings import Ratings as Ratings
 from .data.ratings import Study as Study
 from .data.ratings import TrainingData as TrainingData

@@ -50,7 +50,8 @@ def test_the_public_names():
         Recommender Search Settings SettingsError Study TrainingData TrainingError __version__ choose_beta config_path
         convert_cm100k convert_coat convert_kuairand convert_kuairec
         convert_table convert_yahoo_r3 diagnose leaderboard load_dataset load_model register simulate
-        survey train tune ASIPS AutoDebias BayesMF CVIB DRMSE MRDR SNIPS StableDR TDR calibrate register_backbone
+        survey train tune
+        ASIPS AutoDebias BayesMF CVIB DRMSE Feature MRDR SNIPS StableDR TDR calibrate register_backbone
     """
     assert sorted(recbole_damf.__all__) == sorted(released.split())
     for name in released.split():

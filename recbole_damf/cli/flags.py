@@ -66,7 +66,7 @@ def config_files_in(values: Sequence[str]) -> list[str]:
     return [name for value in values for name in ([value] if Path(value).is_file() else value.split())]
 
 
-model_flag = flag("model", "-m", help="DAMF, MF, MF_IPS, MF_DR, CausE or AllRank.")
+model_flag = flag("model", "-m", help="BayesMF, DAMF, MF, MF_IPS, MF_DR and others; see docs/methods.md.")
 dataset_flag = flag("dataset", "-d", help="Name of a dataset in --data_path (default: the folder `dataset`).")
 config_files_flag = flag(
     "config_files", multiple=True, help="YAML files of settings: your own, or ours such as paper/coat-damf.yaml."

@@ -15,7 +15,14 @@ from recbole_damf.errors import DataError
 
 @dataclass(frozen=True, eq=False)
 class Ratings:
-    """Parallel arrays, one entry per rating. `propensities` are those that came with the data."""
+    """Parallel arrays, one entry per rating.
+
+    Args:
+        users: Each rating's user, numbered from 0.
+        items: Its item, numbered from 0.
+        values: The rating, in any units.
+        propensities: Its probability of being in the log, where that came with the data.
+    """
 
     users: np.ndarray
     items: np.ndarray
@@ -57,7 +64,15 @@ class Ratings:
 class TrainingData:
     """All that a method may see. Test ratings have no place here.
 
-    `mcar` is the small uniform sample that some methods declare and use.
+    Args:
+        n_users: The number of users, with or without ratings.
+        n_items: The number of items.
+        train: The ratings to learn from.
+        valid: Ratings of the log that are held out for validation.
+        mcar: The small uniform sample that some methods declare and use.
+        user_features: One `Feature` for each field, used with `features=True`.
+        item_features: The same for items.
+        train_share: The share of the log's rows that are in `train`. Unset: the log is `train` and `valid`.
     """
 
     n_users: int
@@ -67,7 +82,6 @@ class TrainingData:
     mcar: Ratings | None = None
     user_features: Sequence[Feature] = ()
     item_features: Sequence[Feature] = ()
-    # The share of the log's rows that are in `train`. Unset: the log is `train` and `valid`.
     train_share: float | None = None
 
     def __post_init__(self) -> None:
@@ -117,8 +131,8 @@ class TrainingData:
             raise DataError(
                 f"{who} needs a uniformly sampled (MCAR) set of ratings, and this dataset has none. "
                 "Add one with `recbole-damf convert table LOG --mcar FILE`, or use what works from the log "
-                "alone: DAMF or AllRank (with a number or `auto` for beta), MF, or MF_IPS and MF_DR with "
-                "propensity user, item, user_item or one_bit_mc."
+                "alone: BayesMF, MF, DAMF or AllRank (with a number or `auto` for beta), or MF_IPS and MF_DR with "
+                "propensity user, item, user_item, logistic or one_bit_mc."
             )
         return self.mcar
 

@@ -24,6 +24,14 @@ class _MeanError(Metric):
         self.add_state("weight", torch.zeros(()), dist_reduce_fx="sum")
 
     def update(self, users: Tensor, ratings: Tensor, scores: Tensor, weights: Tensor | None = None) -> None:
+        """Add a batch.
+
+        Args:
+            users: Not used. It is here so that all our metrics are called alike.
+            ratings: The true ratings.
+            scores: The predicted ones.
+            weights: Each rating's weight in the mean. Unset: 1.
+        """
         errors = (scores.float() - ratings.float()).abs() ** self.power
         self.total = self.total + (errors if weights is None else errors * weights).sum()
         self.weight = self.weight + (len(errors) if weights is None else weights.sum())
@@ -65,6 +73,13 @@ class _RankingMetric(Metric):
             self.add_state(name, [], dist_reduce_fx="cat")
 
     def update(self, users: Tensor, ratings: Tensor, scores: Tensor) -> None:
+        """Add a batch. A user's items may be spread over several.
+
+        Args:
+            users: Each rating's user, as a whole number.
+            ratings: The true ratings.
+            scores: What each user's items are ranked by.
+        """
         self.users.append(users)
         self.ratings.append(ratings)
         self.scores.append(scores.detach())

@@ -83,7 +83,13 @@ class Recommender:
         return _pandas().concat(self.recommend_in_blocks(users, k, **options), ignore_index=True)
 
     def recommend_in_blocks(self, users: Any = None, k: int = 10, **options: Any) -> Iterator["pd.DataFrame"]:
-        """The rows of `recommend`, a bounded number of users at a time. The arguments are those of `recommend`."""
+        """The rows of `recommend`, a bounded number of users at a time.
+
+        Args:
+            users: As in `recommend`.
+            k: The length of each list.
+            options: As in `recommend`.
+        """
         return map(_frame, self._lists(users, k, **options))
 
     def similar(self, item: Any, k: int = 10, min_ratings: int = 0) -> "pd.DataFrame":

@@ -35,7 +35,11 @@ _Loader.add_implicit_resolver(
 
 
 def config_path(name: FileName) -> str:
-    """The path of a config: your own file, or one that ships with us, such as `paper/coat-damf.yaml`."""
+    """The path of a config, for RecBole's `config_file_list`.
+
+    Args:
+        name: Your own file, or one that ships with us, such as `paper/coat-damf.yaml`.
+    """
     path = Path(name)
     if path.is_file():
         return str(path)
