@@ -87,7 +87,7 @@ def adversary(coats: list[Study], _: list[Study]) -> None:
     }
     for name, values in cases.items():
         try:
-            scores = mean_scores(coats[:1], {"model": "DAMF", **values})
+            scores = mean_scores(coats, {"model": "DAMF", **values})
         except TrainingError as error:
             print(f"| {name} | {error} |")
             continue

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -19,7 +21,7 @@ CPU = Place(torch.device("cpu"))
 
 def test_rows_are_drawn_from_the_posterior_that_is_known_in_closed_form(monkeypatch):
     # 20,000 users with the same five ratings are as many chains for one posterior, here in several blocks.
-    monkeypatch.setattr(rows_module, "_NUMBERS_PER_BLOCK", 30_000)
+    monkeypatch.setattr(rows_module, "_IDS_PER_BLOCK", 6000)
     torch.manual_seed(0)
     chains, ratings, items = 20_000, torch.tensor([1.0, -0.5, 0.3, 2, -1]), torch.randn(3, 5)
     prior_mean, prior_precision, tau = torch.tensor([0.5, -1, 0]), torch.tensor([1.0, 4, 0.5]), torch.tensor(2.0)
@@ -64,6 +66,16 @@ def test_simulated_parameters_are_recovered():
     assert np.sqrt(np.mean((scores - truth)[:, :90] ** 2)) < 0.22
     unrated, its_group = scores[:, 90:].mean(0), group[90:]
     assert unrated[its_group == 1].mean() - unrated[its_group == 0].mean() == pytest.approx(0.8, abs=0.2)
+
+
+def test_the_blocks_change_nothing(data, monkeypatch):
+    repeated = replace(data, train=data.train[np.r_[0 : len(data.train), 0:50]])
+    whole = fit("BayesMF", repeated, epochs=5).predictor.score_of(data.valid)
+    monkeypatch.setattr(rows_module, "_IDS_PER_BLOCK", 7)
+    monkeypatch.setattr(rows_module, "_FEWEST_PER_PIECE", 1)
+    torch.testing.assert_close(
+        fit("BayesMF", repeated, epochs=5).predictor.score_of(data.valid), whole, atol=1e-4, rtol=0
+    )
 
 
 def test_compression_equals_a_truncated_svd():

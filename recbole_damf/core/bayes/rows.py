@@ -1,5 +1,9 @@
 """The draw of every user's row given the items' rows, or the reverse. This is where a sweep spends its time."""
 
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from scipy.sparse import csr_matrix
@@ -8,8 +12,19 @@ from torch.nn.functional import embedding_bag
 
 from recbole_damf.core.place import Place
 
-# Rows are drawn in blocks whose statistics stay in the processor's cache.
-_NUMBERS_PER_BLOCK = 2**20
+# So many rows, and so many of the other side's, have statistics that stay in the processor's cache.
+_IDS_PER_BLOCK = 16_384
+# Cutting a row's ratings into smaller pieces than this costs more than the cache saves.
+_FEWEST_PER_PIECE = 8
+
+
+@dataclass(frozen=True)
+class _Tile:
+    """The ratings of a block of rows on a block of the other side, in CSR form."""
+
+    starts: Tensor
+    others: Tensor
+    values: Tensor
 
 
 class RowSampler:
@@ -23,14 +38,20 @@ class RowSampler:
     """
 
     def __init__(self, ratings: csr_matrix, place: Place) -> None:
+        n_rows, n_others = ratings.shape
         mine = place.share(ratings.nnz)
         first, last = np.searchsorted(ratings.indptr, [mine.start, mine.stop]).tolist()
-        self._rows = range(first, ratings.shape[0] if place.rank == place.world_size - 1 else last)
-        self._starts = ratings.indptr[self._rows.start : self._rows.stop + 1]
-        own = slice(self._starts[0], self._starts[-1])
-        self._starts = self._starts - self._starts[0]
-        self._others, self._values = place.tensor(ratings.indices[own].copy()), place.tensor(ratings.data[own].copy())
+        last = n_rows if place.rank == place.world_size - 1 else last
+        n_pieces = max(1, min(-(-n_others // _IDS_PER_BLOCK), ratings.nnz // (n_rows * _FEWEST_PER_PIECE)))
+        width = -(-n_others // n_pieces)
+        self._blocks: list[tuple[slice, list[_Tile]]] = []
+        for start in range(first, last, _IDS_PER_BLOCK):
+            rows = slice(start, min(start + _IDS_PER_BLOCK, last))
+            pieces = [(left, ratings[rows, left : left + width]) for left in range(0, n_others, width)]
+            tiles = [_Tile(*map(place.tensor, (each.indptr, each.indices + left, each.data))) for left, each in pieces]
+            self._blocks.append((rows, tiles))
         self._place = place
+        self._products: Tensor | None = None
 
     def draw(
         self, rows: Tensor, others: Tensor, prior_mean: Tensor, prior_precision: Tensor, tau: Tensor, noise: Tensor
@@ -47,22 +68,27 @@ class RowSampler:
         """
         # A row's bias meets a constant 1, and the other side's bias is taken off the rating.
         inputs = _transposed(torch.cat([torch.ones_like(others[:1]), others[1:]]))
-        targets = self._values - others[0].index_select(0, self._others)
-        products = _upper_products(inputs)
-        drawn, squared_error = torch.zeros_like(rows), targets.square().sum()
-        size = max(1, _NUMBERS_PER_BLOCK // products.shape[1])
-        for start in range(0, len(self._rows), size):
-            starts = self._starts[start : start + size + 1]
-            ratings, block = slice(starts[0], starts[-1]), self._rows[start : start + size]
-            bags = self._others[ratings], self._place.tensor(starts - starts[0])
-            gram = _sum_by_row(products, *bags)
-            moment = _sum_by_row(inputs, *bags, targets[ratings])
-            ids = slice(block.start, block.stop)
+        products = self._upper_products(inputs)
+        drawn, squared_error = torch.zeros_like(rows), rows.new_zeros(())
+        for ids, tiles in self._blocks:
+            targets = [tile.values - others[0].index_select(0, tile.others) for tile in tiles]
+            gram = _sum_by_row(products, tiles, [None] * len(tiles))
+            moment = _sum_by_row(inputs, tiles, targets)
             drawn[:, ids], explained = _draw_block(
                 rows[:, ids], gram, moment, prior_mean[:, ids], prior_precision / tau, noise[:, ids] / tau.sqrt()
             )
-            squared_error = squared_error - explained
+            squared_error += sum(each @ each for each in targets) - explained
         return self._place.add_up_(drawn), self._place.add_up_(squared_error).clamp(min=0)
+
+    def _upper_products(self, inputs: Tensor) -> Tensor:
+        """For each row y, the upper triangle of y y^T. The table is large, so every sweep reuses it."""
+        parts = _triangle(inputs.shape[1])
+        if self._products is None:
+            self._products = inputs.new_empty(len(inputs), parts[-1].stop)
+        for block, products in zip(inputs.split(_IDS_PER_BLOCK), self._products.split(_IDS_PER_BLOCK), strict=True):
+            for k, part in enumerate(parts):
+                torch.mul(block[:, k : k + 1], block[:, k:], out=products[:, part])
+        return self._products
 
 
 def _triangle(size: int) -> list[slice]:
@@ -71,18 +97,13 @@ def _triangle(size: int) -> list[slice]:
     return [slice(end - (size - k), end) for k, end in enumerate(ends)]
 
 
-def _upper_products(inputs: Tensor) -> Tensor:
-    """For each row y, the upper triangle of y y^T."""
-    parts = _triangle(inputs.shape[1])
-    products = inputs.new_empty(len(inputs), parts[-1].stop)
-    for k, part in enumerate(parts):
-        torch.mul(inputs[:, k : k + 1], inputs[:, k:], out=products[:, part])
-    return products
-
-
-def _sum_by_row(table: Tensor, ids: Tensor, starts: Tensor, weights: Tensor | None = None) -> Tensor:
-    sums = embedding_bag(ids, table, starts, mode="sum", per_sample_weights=weights, include_last_offset=True)
-    return _transposed(sums)
+def _sum_by_row(table: Tensor, tiles: list[_Tile], weights: Sequence[Tensor | None]) -> Tensor:
+    """For each row, in a column, the weighted sum of the table's entries for what it has rated."""
+    sums = (
+        embedding_bag(tile.others, table, tile.starts, mode="sum", per_sample_weights=weight, include_last_offset=True)
+        for tile, weight in zip(tiles, weights, strict=True)
+    )
+    return _transposed(functools.reduce(Tensor.add_, sums))
 
 
 def _transposed(table: Tensor) -> Tensor:
