@@ -79,7 +79,7 @@ def test_the_readmes_commands_run(cli, shared_data):
     blocks = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     lines = [line for kind, block in blocks if kind == "sh" for line in block.splitlines()]
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("recbole-damf")]
-    assert len(commands) >= 6
+    assert len(commands) >= 8
     for words in commands:
         words = [shared_data / "coat" if word == "--download" else word for word in words]
         words = [next(Path().glob(word)) if "*" in str(word) else word for word in words]
