@@ -1,5 +1,7 @@
 """The `recbole-damf` command. Commands import what they need when they run, so that help is instant."""
 
+import atexit
+import gc
 import io
 import logging
 import sys
@@ -17,8 +19,18 @@ from recbole_damf.version import __version__
 _TALKATIVE = ("train", "predict", "recommend", "calibrate", "similar", "survey")
 _ON_RANKS = ("demo", "train", "diagnose", "tune", "leaderboard")
 
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+
 
 class _Commands(click.Group):
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if not arguments and not options:
+            # As a program of its own. Imports make a million lasting objects, and searching them for garbage,
+            # as they are made and again at exit, takes a tenth of a short command.
+            gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+            atexit.register(gc.freeze)
+        return super().__call__(*arguments, **options)
+
     def list_commands(self, context: click.Context) -> list[str]:
         return list(self.commands)
 
