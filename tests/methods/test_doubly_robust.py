@@ -163,9 +163,11 @@ def test_stable_dr_is_consistent_with_the_right_propensities_whatever_the_imputa
     assert loss != pytest.approx(errors[users, items].mean(), rel=0.3)
 
 
-def test_stable_drs_propensities_learn_to_meet_the_constraint(data):
+# At the defaults on stars, the imputation agrees with the predictor, so the constraint holds by itself.
+@pytest.mark.parametrize("settings", [{"loss": "logistic"}, {"imputation_size": 2, "imputation_reg_weight": 0.002}])
+def test_stable_drs_propensities_learn_to_meet_the_constraint(data, settings):
     def constraint(stabilization):
-        module = StableDR(data, stabilization=stabilization)
+        module = StableDR(as_labels(data) if "loss" in settings else data, stabilization=stabilization, **settings)
         fit_module(module, Run())
         return abs(module.constraint(module.batches.batch(0), module.exposure.frozen()).item())
 
