@@ -16,7 +16,7 @@ from recbole_damf.data.options import Reading
 
 logger = logging.getLogger(__name__)
 
-_PAIR_FLAGS = ["user_column", "item_column", "encoding", "sheet"]
+_PAIR_FLAGS = ["user_column", "item_column", "encoding", "sheet", "skip_bad_rows"]
 _RATING_FLAGS = [*_PAIR_FLAGS, "rating_column", "missing_value", "duplicates"]
 # A pattern such as saved/DAMF-*.pth may match several runs.
 _model_files = click.argument("model_files", metavar="MODEL_FILE", nargs=-1, required=True)

@@ -115,3 +115,9 @@ def test_surveys_that_would_mislead_are_named(model_file, answers, tiny, caplog)
     with pytest.raises(DataError, match="would be lost"):
         recbole_damf.calibrate(model_file, answers, model_file)
     assert not Path("c.pth").exists()
+
+
+def test_the_flag_that_a_bad_row_names_exists(model_file, answers, cli):
+    Path("survey.csv").write_text(answers[:40].to_csv(index=False) + "1,2,about 4\n")
+    assert "--skip-bad-rows" in cli("calibrate", model_file, "survey.csv", "--out=new.pth", status=2).stderr
+    assert "40 answers used" in cli("calibrate", model_file, "survey.csv", "--out=new.pth", "--skip-bad-rows").stdout

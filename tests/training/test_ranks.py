@@ -40,6 +40,8 @@ def test_two_ranks_agree_with_one_and_with_each_other(study):
     labels = replace(data, **{part: as_labels(getattr(data, part)) for part in ("train", "valid", "mcar")})
     cases = [(name, {"epochs": 25}) for name in METHODS]
     cases += [("DAMF", {"valid_metric": "graded_ndcg@1"}), ("MF_IPS", {"valid_metric": "weighted_mse"})]
+    cases += [(name, {"backbone": "LightGCN", "epochs": 10}) for name in ("DAMF", "CausE")]
+    cases += [("DAMF", {"backbone": "NeuMF", "train_batch_size": 128, "epochs": 3}), ("TDR", {"loss": "logistic"})]
     cases += [("MF", {"stopping_step": 1, "eval_step": 1}), ("DAMF", {"train_batch_size": 128, "epochs": 3})]
 
     class Inspector(pl.Callback):
