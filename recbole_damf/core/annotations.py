@@ -1,4 +1,4 @@
-"""Notes on a typed setting: its search range, and a default that follows the data."""
+"""A note on a typed setting: its search range."""
 
 from dataclasses import dataclass
 
@@ -22,10 +22,3 @@ class Search:
     step: int | None = None
     per_rating: bool = False
     strength: bool = False
-
-
-@dataclass(frozen=True)
-class PerRating:
-    """A setting left at None becomes `total` divided by the number of training ratings."""
-
-    total: float

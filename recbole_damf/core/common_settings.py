@@ -4,7 +4,6 @@ from typing import Any, ClassVar, Literal, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
-from recbole_damf.core.annotations import PerRating
 from recbole_damf.core.losses import LOGISTIC, SQUARED, SquaredLoss
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.metrics.catalogue import ERRORS, RANKINGS, canonical
@@ -89,7 +88,7 @@ class CommonSettings(Validated):
 
     def defaults_for(self, data: TrainingData) -> dict[str, Any]:
         """What the settings that are left at None become."""
-        return {name: rule.total / len(data.train) for name, rule in self.annotations(PerRating).items()}
+        return {}
 
     def resuming(self, stored: dict[str, Any], data: TrainingData) -> Self:
         """These settings for a run that goes on from a checkpoint, whose release may have had other defaults."""

@@ -47,7 +47,7 @@ def warn_of_collapse(predictor: Predictor, data: TrainingData, settings: Any) ->
     beta, default = settings.beta, settings.defaults_for(data)["beta"]
     (low, high), star = data.rating_range, StarScale.spanning(*data.rating_range).unit
     scores = predictor.score(*predictor.uniform_pairs(5000))
-    predictions = (scores.sigmoid() if predictor.logistic else scores).cpu().numpy()
+    predictions = predictor.before_line(scores).cpu().numpy()
     end, at_end = (low, predictions <= low) if beta > 0 else (high, predictions >= high)
     drop = abs(float(predictions.mean() - data.train.values.mean()))
     if beta and at_end.mean() > _COLLAPSED_SHARE:

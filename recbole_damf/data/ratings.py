@@ -177,5 +177,12 @@ def items_by_user(parts: Sequence[Ratings], n_users: int, n_items: int) -> Any:
     return csr_matrix((np.ones(len(users), dtype=bool), (users, items)), shape=(n_users, n_items))
 
 
+def uniform_pairs(n_users: int, n_items: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The users and items of every pair, or of a fixed random sample if there are more than `most` pairs."""
+    count = n_users * n_items
+    pairs = np.arange(count) if count <= most else np.random.default_rng(0).integers(count, size=most)
+    return pairs // n_items, pairs % n_items
+
+
 def fingerprint_of(plain_value: Any) -> str:
     return hashlib.sha256(json.dumps(plain_value, sort_keys=True, default=str).encode()).hexdigest()

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from recbole_damf.data.ratings import Ratings, TrainingData
+from recbole_damf.data.ratings import Ratings, TrainingData, uniform_pairs
 from recbole_damf.errors import DataError
 from recbole_damf.propensity import one_bit_mc
 from recbole_damf.propensity.logistic import fit_logistic
@@ -100,11 +100,8 @@ def uniform_sample_for(name: EstimatorName, data: TrainingData) -> Ratings | Non
         return None
     if name == "naive_bayes":
         return data.mcar
-    count = data.n_users * data.n_items
-    pairs = (
-        np.arange(count) if count <= _UNIFORM_PAIRS else np.random.default_rng(0).integers(count, size=_UNIFORM_PAIRS)
-    )
-    return Ratings(pairs // data.n_items, pairs % data.n_items, np.zeros(len(pairs)))
+    users, items = uniform_pairs(data.n_users, data.n_items, _UNIFORM_PAIRS)
+    return Ratings(users, items, np.zeros(len(users)))
 
 
 def effective_sample_size(weights: np.ndarray) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from recbole_damf.data.ratings import Ratings
+from recbole_damf.data.ratings import Ratings, uniform_pairs
 
 UNKNOWN = -1
 _PAIRS_PER_BLOCK = 32_768
@@ -52,22 +52,20 @@ class Predictor(nn.Module):
         factors, bias = _rows(self.user_factors, self.user_bias, users.to(self.offset.device))
         return torch.addmm(self.item_bias + self.offset, factors, self.item_factors.T).add_(bias[:, None])
 
+    def before_line(self, scores: Tensor) -> Tensor:
+        """The scores in the units of the ratings: probabilities, if they are logits."""
+        return scores.sigmoid() if self.logistic else scores
+
     def unclipped_rating(self, scores: Tensor) -> Tensor:
-        return self.line[0] * (scores.sigmoid() if self.logistic else scores) + self.line[1]
+        return self.line[0] * self.before_line(scores) + self.line[1]
 
     def to_rating(self, scores: Tensor) -> Tensor:
         return self.unclipped_rating(scores).clamp(self.limits[0], self.limits[1])
 
     def uniform_pairs(self, most: int) -> tuple[Tensor, Tensor]:
         """Every pair, or a fixed random sample of them if there are more than `most`."""
-        n_users, n_items = len(self.user_bias), len(self.item_bias)
-        count = n_users * n_items
-        pairs = (
-            torch.arange(count)
-            if count <= most
-            else torch.from_numpy(np.random.default_rng(0).integers(count, size=most))
-        )
-        return pairs // n_items, pairs % n_items
+        users, items = uniform_pairs(len(self.user_bias), len(self.item_bias), most)
+        return torch.from_numpy(users), torch.from_numpy(items)
 
     def forward(self, users: Tensor, items: Tensor) -> Tensor:
         return self.to_rating(self.score(users, items))

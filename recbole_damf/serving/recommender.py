@@ -50,6 +50,10 @@ class Recommender:
     def item_ids(self) -> "pd.Index":
         return _pandas().Index(self._items.names, dtype=object)
 
+    @cached_property
+    def _item_counts(self) -> np.ndarray:
+        return self._stored.rated.item_counts()
+
     def predict(self, pairs: Any, ratings: Any = None, **options: Any) -> "pd.DataFrame":
         """`user_id`, `item_id` and `prediction` for each row of a table, in its order.
 
@@ -129,7 +133,7 @@ class Recommender:
         return self._described(blocks, names, advise=not min_ratings and offers is None)
 
     def _described(self, blocks: Iterator[ranking.Picks], names: np.ndarray, advise: bool) -> Iterator[Columns]:
-        listed, barely_rated, counts = 0, 0, self._stored.rated.item_counts()
+        listed, barely_rated, counts = 0, 0, self._item_counts
         for picks in blocks:
             listed += len(picks.items)
             barely_rated += int((counts[picks.items] < _FEW_RATINGS).sum())
@@ -148,7 +152,7 @@ class Recommender:
         if row == UNKNOWN:
             raise DataError(f"The model has no item '{name}'.{self._id_by_title(name)}")
         predictor = self._stored.predictor
-        learnt = self._stored.rated.item_counts() > 0
+        learnt = self._item_counts > 0
         learnt |= (predictor.item_factors != 0).any(dim=1).numpy()
         if not learnt[row]:
             raise DataError(f"The item '{name}' has no training ratings, so nothing is known of what it is like.")
@@ -165,7 +169,7 @@ class Recommender:
 
     def _well_known(self, min_ratings: int) -> np.ndarray:
         _check_count("min_ratings", min_ratings, 0)
-        counts = self._stored.rated.item_counts()
+        counts = self._item_counts
         if min_ratings > counts.max():
             raise SettingsError(
                 f"No item has {min_ratings} training ratings; the most is {counts.max()}. Lower --min-ratings."

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.sparse import coo_matrix, csr_matrix
+from scipy.sparse import csr_matrix
 from torch import Tensor
 
 from recbole_damf.core.bayes.network import BayesNetwork, Side
@@ -13,7 +13,7 @@ from recbole_damf.core.bayes.priors import Regression, draw_precision
 from recbole_damf.core.bayes.rows import RowSampler
 from recbole_damf.core.place import Place
 from recbole_damf.data.history import histories
-from recbole_damf.data.ratings import TrainingData
+from recbole_damf.data.ratings import TrainingData, items_by_user
 
 # All but flat. It only keeps the precision finite where a tiny log can be fitted exactly.
 _NOISE_PRIOR = (0.5, 0.5)
@@ -28,7 +28,7 @@ class Sampler:
         values = (network.readout.scale.to_stars(train.values) - mean) / spread
         by_user = _grouped(train.users, train.items, values, (data.n_users, data.n_items))
         by_item = by_user.tocsc().T
-        pattern = coo_matrix((np.ones(len(train), dtype=bool), (train.users, train.items)), by_user.shape).tocsr()
+        pattern = items_by_user([train], data.n_users, data.n_items)
         user_history, item_history = histories(pattern, settings.history_size)
         self._user_prior = Regression(np.diff(by_user.indptr), user_history, data.user_features, place)
         self._item_prior = Regression(np.diff(by_item.indptr), item_history, data.item_features, place)
