@@ -151,6 +151,23 @@ def test_each_ids_noise_level_is_recovered():
         assert 2.5 < side.noise_shape < 7
 
 
+@pytest.mark.parametrize("value_of_stars", [[-1, -1, 1, 1, 1], [5, 5, 1, 1, 1], [1, 2, 4, 4, 4.1]])
+def test_lopsided_ratings_do_not_drag_all_predictions_to_where_most_lie(value_of_stars):
+    log = simulate(users=290, items=300, shape="balanced").training.train
+    log = replace(log, values=np.array(value_of_stars)[log.values.astype(int) - 1])
+    predictions = fit("BayesMF", TrainingData(290, 300, log), epochs=100).predictor.predictions_of(log).numpy()
+    assert abs(predictions.mean() - log.values.mean()) < 0.03 * log.values.std()
+
+
+def test_a_chain_drops_its_noise_levels_when_it_goes_on_with_lopsided_ratings(data):
+    network = fit("BayesMF", data, epochs=3).network
+    assert network.users.noise_scales.std() > 0
+    capped = replace(data, train=replace(data.train, values=data.train.values.clip(max=2)))
+    network = fit_method(BayesMF, capped, BayesMF.Settings(epochs=1), Run(), network).network
+    assert network.users.noise_scales.eq(1).all()
+    assert network.items.noise_scales.eq(1).all()
+
+
 @pytest.mark.parametrize("true_shape", [3, 20])
 def test_the_shape_of_the_noise_scales_is_recovered(true_shape):
     random = np.random.default_rng(0)

@@ -11,6 +11,13 @@ from torch import Tensor
 _SHAPE_LIMITS = 2.0, 1000.0
 # Someone who gives every item the same rating has no noise, and would outvote all other users.
 _LARGEST_SCALE = 3.0
+_LARGEST_SKEWNESS = 1.0
+
+
+def are_lopsided(ratings: np.ndarray) -> bool:
+    """Then the ids that rate like most others seem to have little noise, and would drag all predictions their way."""
+    centred = ratings.astype(float) - ratings.mean(dtype=float)
+    return abs(np.mean(centred**3)) > _LARGEST_SKEWNESS * np.mean(centred**2) ** 1.5
 
 
 def draw_scales(

@@ -14,7 +14,7 @@ from recbole_damf.data.features import Feature
 from recbole_damf.data.history import histories
 from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.methods.bayes_mf.network import BayesNetwork, Draw, Side
-from recbole_damf.methods.bayes_mf.noise import draw_hidden_values, draw_scales
+from recbole_damf.methods.bayes_mf.noise import are_lopsided, draw_hidden_values, draw_scales
 from recbole_damf.methods.bayes_mf.priors import Regression, draw_precision
 from recbole_damf.methods.bayes_mf.rows import Normal, Precisions, RowSampler
 from recbole_damf.methods.bayes_mf.settings import BayesMFSettings
@@ -39,6 +39,10 @@ class Sampler:
         self._users = _SideSampler(by_user, user_history, data.user_features, network.is_used("user"), ranks)
         self._items = _SideSampler(by_user.tocsc().T, item_history, data.item_features, network.is_used("item"), ranks)
         self._n_ratings = len(train)
+        self._has_noise_levels = not (settings.is_logistic or are_lopsided(train.values))
+        if not self._has_noise_levels:
+            network.users.noise_scales.fill_(1)
+            network.items.noise_scales.fill_(1)
         if settings.is_logistic:
             self._labels = torch.from_numpy(train.values)
             self._pairs = Pattern(ranks.tensor(train.users), ranks.tensor(train.items), shape)
@@ -57,10 +61,10 @@ class Sampler:
         if for_labels:
             self._draw_hidden_values(random)
         users, by_user = self._users.draw(network.users, network.items, network.tau, random)
-        if not for_labels:
+        if self._has_noise_levels:
             self._users.draw_noise_scales(network.users, network.tau * by_user, random)
         items, by_item = self._items.draw(network.items, network.users, network.tau, random)
-        if not for_labels:
+        if self._has_noise_levels:
             self._items.draw_noise_scales(network.items, network.tau * by_item, random)
         squared_error = network.items.noise_scales @ by_item
         if not for_labels:
