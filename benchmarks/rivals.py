@@ -7,8 +7,10 @@ The rivals run untuned, and come with `pip install '.[benchmark]'`. Times are th
 import argparse
 import contextlib
 import io
+import itertools
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -52,28 +54,35 @@ def with_cmfrec(data: TrainingData, **settings: Any) -> Predict:
     return lambda ratings: np.nan_to_num(model.predict(ratings.users, ratings.items), nan=train.values.mean())
 
 
-def measure(study: Study, name: str, train: Callable[[TrainingData], Predict], repeats: int = 1) -> float:
-    """Prints the errors, and returns the fit's seconds."""
-    data, times = study.training, []
-    for _ in range(repeats):
+def measure(study: Study, trainers: dict[str, Callable[[TrainingData], Predict]], rounds: int) -> list[float]:
+    """Prints the errors, and returns each fit's median seconds. They take turns, so a busy machine slows them alike."""
+    data, times, predictors = study.training, defaultdict(list), {}
+    for _, (name, train) in itertools.product(range(rounds), trainers.items()):
         start = time.perf_counter()
-        predict = train(data)
-        times.append(time.perf_counter() - start)
+        predictors[name] = train(data)
+        times[name].append(time.perf_counter() - start)
     parts = data.require_valid("The comparison"), study.test
-    valid, test = (np.mean((predict(part).clip(*data.rating_range) - part.values) ** 2) for part in parts)
-    print(f"| {study.name} | {name} | {valid:.3f} | {test:.3f} | {np.median(times):.2f} s |", flush=True)
-    return float(np.median(times))
+    for name, predict in predictors.items():
+        valid, test = (np.mean((predict(part).clip(*data.rating_range) - part.values) ** 2) for part in parts)
+        print(f"| {study.name} | {name} | {valid:.3f} | {test:.3f} | {np.median(times[name]):.2f} s |", flush=True)
+    return [float(np.median(each)) for each in times.values()]
 
 
 def compare(study: Study) -> list[str]:
     settings = BayesMF.Settings().for_data(study.training)
-    bayes = measure(study, "BayesMF", lambda data: ours("BayesMF", data), 3)
-    same = measure(study, "myfm, our rank and sweeps", lambda d: with_myfm(d, settings.embedding_size, settings.epochs))
-    measure(study, "myfm, rank 8, its 100 sweeps", lambda data: with_myfm(data, 8, 100))
-    mf = measure(study, "MF", lambda data: ours("MF", data), 5)
-    short = measure(study, "MF, 30 epochs", lambda data: ours("MF", data, epochs=30), 5)
-    als = measure(study, "cmfrec, 30 factors", lambda data: with_cmfrec(data, k=30), 5)
-    measure(study, "cmfrec, implicit features", lambda data: with_cmfrec(data, add_implicit_features=True))
+    samplers = {
+        "BayesMF": lambda data: ours("BayesMF", data),
+        "myfm, our rank and sweeps": lambda data: with_myfm(data, settings.embedding_size, settings.epochs),
+        "myfm, rank 8, its 100 sweeps": lambda data: with_myfm(data, 8, 100),
+    }
+    others = {
+        "MF": lambda data: ours("MF", data),
+        "MF, 30 epochs": lambda data: ours("MF", data, epochs=30),
+        "cmfrec, 30 factors": lambda data: with_cmfrec(data, k=30),
+        "cmfrec, implicit features": lambda data: with_cmfrec(data, add_implicit_features=True),
+    }
+    bayes, same, _ = measure(study, samplers, rounds=3)
+    mf, short, als, _ = measure(study, others, rounds=7)
     return [
         f"{study.name}: myfm / BayesMF {same / bayes:.1f} x",
         f"{study.name}: cmfrec / MF {als / mf:.1f} x, or {als / short:.1f} x at 30 epochs",

@@ -67,7 +67,8 @@ class RowSampler:
             tiles = [_Tile(*map(ranks.tensor, (each.indptr, each.indices + left, each.data))) for left, each in pieces]
             self._blocks.append((rows, tiles))
         self._ranks = ranks
-        self._products: Tensor | None = None
+        # Every sweep reuses these two large tables. New ones would cost a page fault for each page.
+        self._products, self._grams = (torch.empty(0, device=ranks.device) for _ in range(2))
         self._values: list[list[Tensor]] = []
 
     def set_values(self, values: Tensor) -> None:
@@ -94,9 +95,9 @@ class RowSampler:
         drawn, squared_errors = torch.zeros_like(rows), torch.zeros_like(rows[0])
         for (ids, tiles), values in zip(self._blocks, self._values, strict=True):
             targets = [own - others[0].index_select(0, tile.others) for tile, own in zip(tiles, values, strict=True)]
-            gram = _sum_by_row(products, tiles, [None] * len(tiles))
-            moment = _sum_by_row(weighted, tiles, targets)
-            squares = _sum_by_row(weights, tiles, [each.square_() for each in targets])[0]
+            gram = _transposed(_sum_by_row(products, tiles, [None] * len(tiles)), self._grams)
+            moment = _transposed(_sum_by_row(weighted, tiles, targets))
+            squares = _sum_by_row(weights, tiles, [each.square_() for each in targets])[:, 0]
             # A row's own precision is a factor of all its sums, so the prior is divided by it instead.
             variance = 1 / precisions.by_row[ids]
             penalty, spread = prior.precision[:, None] * variance, noise[:, ids] * variance.sqrt()
@@ -105,10 +106,9 @@ class RowSampler:
         return self._ranks.add_up_(drawn), self._ranks.add_up_(squared_errors).clamp(min=0)
 
     def _upper_products(self, inputs: Tensor, weighted: Tensor) -> Tensor:
-        """For each row y, the upper triangle of its weight times y y^T. Every sweep reuses the large table."""
+        """For each row y, the upper triangle of its weight times y y^T."""
         parts = _triangle(inputs.shape[1])
-        if self._products is None:
-            self._products = inputs.new_empty(len(inputs), parts[-1].stop)
+        self._products.resize_(len(inputs), parts[-1].stop)
         for start in range(0, len(inputs), _IDS_PER_BLOCK):
             block = slice(start, start + _IDS_PER_BLOCK)
             left, right, products = weighted[block], inputs[block], self._products[block]
@@ -117,6 +117,7 @@ class RowSampler:
         return self._products
 
 
+@functools.cache
 def _triangle(size: int) -> list[slice]:
     """Where row k of an upper triangle stands, diagonal first, once the rows are laid end to end."""
     ends = np.cumsum(range(size, 0, -1)).tolist()
@@ -124,17 +125,18 @@ def _triangle(size: int) -> list[slice]:
 
 
 def _sum_by_row(table: Tensor, tiles: list[_Tile], weights: Sequence[Tensor | None]) -> Tensor:
-    """For each row, in a column, the weighted sum of the table's entries for what it has rated."""
+    """For each row, the weighted sum of the table's entries for what it has rated."""
     sums = (
         embedding_bag(tile.others, table, tile.starts, mode="sum", per_sample_weights=weight, include_last_offset=True)
         for tile, weight in zip(tiles, weights, strict=True)
     )
-    return _transposed(functools.reduce(Tensor.add_, sums))
+    return functools.reduce(Tensor.add_, sums)
 
 
-def _transposed(table: Tensor) -> Tensor:
+def _transposed(table: Tensor, into: Tensor | None = None) -> Tensor:
     """With a third dimension torch takes its general copy, which is threaded and here up to three times as fast."""
-    return table[None].mT.contiguous()[0]
+    into = table.new_empty(0) if into is None else into
+    return into.resize_(1, *reversed(table.shape)).copy_(table[None].mT)[0]
 
 
 def _draw_block(
@@ -145,7 +147,7 @@ def _draw_block(
     Returns the rows, and by how much each lowers the sum of its squared targets.
     """
     parts = _triangle(len(rows))
-    diagonal = gram[[part.start for part in parts]]
+    diagonal = torch.stack([gram[part.start] for part in parts])
     precision = diagonal + penalty
     # What each dimension's conditional mean and its noise owe to anything but the row's other dimensions.
     fixed = torch.addcmul(prior_mean * penalty, noise, precision.sqrt())
