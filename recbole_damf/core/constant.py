@@ -1,5 +1,7 @@
 """Data that a network computes with, and that belongs neither in checkpoints nor in the traffic between ranks."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -17,6 +19,10 @@ class Constant:
             # Validation may ask first, and what is made in inference mode cannot be trained with.
             with torch.inference_mode(False):
                 self._copy = self._original.to(other, copy=self._original.is_inference())
+                if self._copy.is_sparse and self._copy.is_cpu:
+                    # There, products are several times as fast in this layout. Torch announces that it is in beta.
+                    with warnings.catch_warnings(action="ignore"):
+                        self._copy = self._copy.to_sparse_csr()
         return self._copy
 
     def __getstate__(self) -> dict[str, Tensor | None]:
