@@ -13,7 +13,7 @@ from torch.nn.functional import embedding_bag
 from recbole_damf.core.rank_context import RankContext
 
 # So many rows, and so many of the other side's, have statistics that stay in the processor's cache.
-_IDS_PER_BLOCK = 8192
+_IDS_PER_BLOCK = 16_384
 # Cutting a row's ratings into smaller pieces than this costs more than the cache saves.
 _FEWEST_PER_PIECE = 8
 
