@@ -130,6 +130,7 @@ def offer_loaders(module: Any) -> None:
     def load_split_dataloaders(config: "Config") -> Any:
         if not is_for_ours(config):
             return stock_load(config)
+        # `data_preparation` cannot be wrapped instead: a script that imported RecBole first holds the stock one.
         called_by_recbole = sys._getframe(1).f_globals is vars(module)
         if called_by_recbole and not (config["save_dataloaders"] or config["dataloaders_save_path"]):
             # They are a pickle, which is opened only for a user who asks for it.
