@@ -17,7 +17,8 @@ _LARGEST_SKEWNESS = 1.0
 def are_lopsided(ratings: np.ndarray) -> bool:
     """Then the ids that rate like most others seem to have little noise, and would drag all predictions their way."""
     centred = ratings.astype(float) - ratings.mean(dtype=float)
-    return abs(np.mean(centred**3)) > _LARGEST_SKEWNESS * np.mean(centred**2) ** 1.5
+    squares = np.square(centred)
+    return abs(np.mean(squares * centred)) > _LARGEST_SKEWNESS * squares.mean() ** 1.5
 
 
 def draw_scales(
