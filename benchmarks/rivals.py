@@ -58,6 +58,8 @@ def measure(study: Study, trainers: dict[str, Callable[[TrainingData], Predict]]
     """Prints the errors, and returns each fit's median seconds. They take turns, so a busy machine slows them alike."""
     data, times, predictors = study.training, defaultdict(list), {}
     for _, (name, train) in itertools.product(range(rounds), trainers.items()):
+        # The last library's threads spin for a while, and would slow the next.
+        time.sleep(0.5)
         start = time.perf_counter()
         predictors[name] = train(data)
         times[name].append(time.perf_counter() - start)
