@@ -75,6 +75,8 @@ class Regression:
         order = [0, *narrow, *wide]
         group_of = np.repeat(order, self._widths[order])
         self._group_of = torch.from_numpy(group_of)
+        used_groups = np.flatnonzero(self._widths)
+        self._used_groups, self._used_widths = ranks.tensor(used_groups), self._widths[used_groups]
 
         # Which coefficient each column of the features has, and its factor. That of an unused feature is 0.
         group_of_column = FIXED_GROUPS + np.repeat(np.arange(len(features)), [each.shape[1] for each in features])
@@ -126,8 +128,8 @@ class Regression:
         squares = coefficients.new_zeros(len(coefficients), len(self._widths))
         squares.index_add_(1, self._group_of.to(squares.device), coefficients.square())
         # An ignored field takes no random numbers, so the chain runs as it would without the field.
-        drawn, used = torch.ones_like(squares), np.flatnonzero(self._widths).tolist()
-        drawn[:, used] = draw_precision(GROUP_PRIOR, self._widths[used], squares[:, used], random)
+        drawn, used = torch.ones_like(squares), self._used_groups
+        drawn[:, used] = draw_precision(GROUP_PRIOR, self._used_widths, squares[:, used], random)
         return drawn.maximum(self._least_precision)
 
 
