@@ -7,7 +7,6 @@ The rivals run untuned, and come with `pip install '.[benchmark]'`. Times are th
 import argparse
 import contextlib
 import io
-import itertools
 import tempfile
 import time
 from collections import defaultdict
@@ -57,12 +56,13 @@ def with_cmfrec(data: TrainingData, **settings: Any) -> Predict:
 def measure(study: Study, trainers: dict[str, Callable[[TrainingData], Predict]], rounds: int) -> list[float]:
     """Prints the errors, and returns each fit's median seconds. They take turns, so a busy machine slows them alike."""
     data, times, predictors = study.training, defaultdict(list), {}
-    for _, (name, train) in itertools.product(range(rounds), trainers.items()):
-        # The last library's threads spin for a while, and would slow the next.
-        time.sleep(0.5)
-        start = time.perf_counter()
-        predictors[name] = train(data)
-        times[name].append(time.perf_counter() - start)
+    for _ in range(rounds):
+        for name, train in trainers.items():
+            # The last library's threads spin for a while, and would slow the next.
+            time.sleep(0.5)
+            start = time.perf_counter()
+            predictors[name] = train(data)
+            times[name].append(time.perf_counter() - start)
     parts = data.require_valid("The comparison"), study.test
     for name, predict in predictors.items():
         valid, test = (np.mean((predict(part).clip(*data.rating_range) - part.values) ** 2) for part in parts)
