@@ -22,7 +22,7 @@ from benchmarks.stages import run_stages, timed
 from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.datasets.options import Simulation
 from recbole_damf.datasets.raw_study import frame_of
-from recbole_damf.datasets.simulation import draw
+from recbole_damf.datasets.simulation import World
 
 REPEATS = 5
 STAGES = ("convert", "load", "fit", "evaluate")
@@ -73,7 +73,7 @@ def compare_peers(dataset: str, folder: Path) -> None:
 def at_scale(model: str, times: int, items: int, repeats: int) -> dict[str, float]:
     simulation = Simulation(users=15_400 * times, items=items, ratings_per_user=20.2, surveyed_share=0.35)
     with tempfile.TemporaryDirectory() as folder:
-        for name, ratings in zip(("log", "uniform"), draw(simulation), strict=True):
+        for name, ratings in zip(("log", "uniform"), World(simulation).draw(), strict=True):
             frame_of(ratings.without_propensities()).to_csv(f"{folder}/{name}.tsv", sep="\t", index=False)
         command = [sys.executable, "-m", "benchmarks.stages", folder, str(repeats), model]
         return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)

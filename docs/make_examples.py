@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 import recbole_damf
 from recbole_damf.datasets.film_club import FILM_CLUB, FILMS, FilmClub
-from recbole_damf.datasets.simulation import draw
 from recbole_damf.io.pictures import BLUE, ORANGE, as_png
 
 DOCS = Path(__file__).parent
@@ -26,7 +25,7 @@ NEWCOMER = {
 
 def write_tables(world: FilmClub, log: recbole_damf.Ratings) -> None:
     """Ids count from 1. The answers are those to the pairs that `survey` draws by default."""
-    catalogue = pd.DataFrame(FILMS, columns=["title", "genre"], index=pd.RangeIndex(1, FILM_CLUB.items + 1))
+    catalogue = pd.DataFrame(FILMS, columns=["title", "genre"], index=pd.RangeIndex(1, FILM_CLUB["items"] + 1))
     catalogue.to_csv(FOLDER / "films.csv", index_label="film")
     ratings = pd.DataFrame({"member": log.users + 1, "film": log.items + 1, "stars": log.values.astype(int)})
     ratings.to_csv(FOLDER / "ratings.csv", index=False)
@@ -54,8 +53,9 @@ def draw_bias(figure: Figure, everything: np.ndarray, logged: np.ndarray) -> Non
 
 
 if __name__ == "__main__":
-    world, (log, _) = FilmClub(FILM_CLUB), draw(FILM_CLUB, kind=FilmClub)
+    world = FilmClub(FILM_CLUB)
+    log, _ = world.draw()
     write_tables(world, log)
-    everything = world.rating(*np.indices((FILM_CLUB.users, FILM_CLUB.items)).reshape(2, -1))
+    everything = world.rating(*np.indices((FILM_CLUB["users"], FILM_CLUB["items"])).reshape(2, -1))
     picture = as_png(lambda figure: draw_bias(figure, everything, log.values), 6, 2.3)
     (DOCS / "pictures/selection-bias.png").write_bytes(picture)

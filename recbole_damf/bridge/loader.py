@@ -10,7 +10,6 @@ import torch
 from recbole_damf.bridge.dataset import RatingDataset
 from recbole_damf.bridge.reading.parts import TEST, TRAIN, VALID
 from recbole_damf.data.ratings import Ratings
-from recbole_damf.datasets.folder import MCAR_PART
 from recbole_damf.errors import SettingsError
 
 from recbole.config import Config
@@ -19,7 +18,7 @@ from recbole.data.dataset import Dataset
 from recbole.data.interaction import Interaction
 from recbole.sampler.sampler import AbstractSampler
 
-_EARLIER_PARTS = {VALID: (TRAIN,), TEST: (TRAIN, VALID, MCAR_PART)}
+_EARLIER_PARTS = {VALID: (TRAIN,), TEST: (TRAIN, VALID)}
 
 
 class LabeledBatch(Interaction):
@@ -114,13 +113,17 @@ class RatingLoader:
 
     @property
     def uid2history_item(self) -> np.ndarray:
-        """The items that each user rated in earlier parts, which `full_sort_topk` leaves out."""
+        """The items that `full_sort_topk` leaves out for each user, which are those that RecBole's metrics do."""
         parts = self.dataset.parts
-        earlier = [parts[name] for name in _EARLIER_PARTS.get(self.dataset.part or TRAIN, ()) if name in parts]
+        names = () if self.config["repeatable"] else _EARLIER_PARTS.get(self.dataset.part or TRAIN, ())
+        earlier = [parts[name] for name in names if name in parts]
         # Scripts ask once for each user, so the answer is kept for as long as the parts hold the same rows.
-        rows = [part.inter_feat for part in earlier]
+        rows = [part.inter_feat for part in (*earlier, self.dataset)]
         if self._history is None or self._history[0] != rows:
-            self._history = rows, self._items_by_user([part.ratings for part in earlier] or [self.ratings[:0]])
+            history = Ratings.joined([self.ratings[:0], *(part.ratings for part in earlier)])
+            if not self.dataset.is_uniform:
+                history = history[~history.is_among([self.ratings])]
+            self._history = rows, self._items_by_user([history])
         return self._history[1]
 
     def _items_by_user(self, parts: list[Ratings]) -> np.ndarray:

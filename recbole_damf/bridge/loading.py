@@ -5,15 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from recbole_damf.bridge.config.files import FileName, nest_dotted_keys
-from recbole_damf.bridge.config.keys import report_unused, unknown_keys
+from recbole_damf.bridge.config.keys import unknown_keys
 from recbole_damf.bridge.config.plain import plain_config
-from recbole_damf.bridge.config.rules import RUN_DEFAULTS
 from recbole_damf.bridge.config.saved import dataset_settings, without_caches
 from recbole_damf.bridge.reading.side_tables import READING_KEYS, has_usable_field
 from recbole_damf.bridge.run_setup import run_for
-from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.data.ratings import Study
 from recbole_damf.datasets.folder import read_record
+from recbole_damf.datasets.options import DATA_PATH
 from recbole_damf.errors import DamfError, DataError, SettingsError
 from recbole_damf.methods.registry import find
 from recbole_damf.training.run_options import Run
@@ -22,10 +21,8 @@ from recbole.config import Config
 from recbole.data import create_dataset
 from recbole.data.dataset import Dataset
 
-_DEFAULT_DATA_PATH = "dataset"
 
-
-def load_dataset(name: str, data_path: FileName = _DEFAULT_DATA_PATH, **settings: Any) -> Study:
+def load_dataset(name: str, data_path: FileName = DATA_PATH, **settings: Any) -> Study:
     """A converted dataset, or any RecBole dataset with ratings.
 
     Args:
@@ -69,13 +66,10 @@ def read_dataset(config: Config) -> Dataset:
 def config_for(model: str, dataset: str, from_files: dict[str, Any], direct: dict[str, Any]) -> Config:
     values = {key: str(value) if isinstance(value, Path) else value for key, value in (from_files | direct).items()}
     if not find(model):
-        folder = Path(values.get("data_path", _DEFAULT_DATA_PATH)) / dataset
+        folder = Path(values.get("data_path", DATA_PATH)) / dataset
         if read_record(folder, dataset):
             values = dataset_settings(folder / f"{dataset}.yaml") | values
-        config = plain_config(model, dataset, without_caches(values))
-        only_ours = {*CommonSettings.model_fields, *RUN_DEFAULTS} - config.internal_config_dict.keys()
-        report_unused(model, [key for key in nest_dotted_keys(values) if key in only_ours])
-        return config
+        return plain_config(model, dataset, without_caches(values))
     config = plain_config(model, dataset, values)
     # A file may be shared with other models; a flag or an argument was meant for this one.
     for key in unknown_keys(nest_dotted_keys(direct), config.internal_config_dict):

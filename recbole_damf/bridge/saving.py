@@ -91,12 +91,6 @@ def check_storable(settings: CommonSettings) -> None:
         ) from None
 
 
-def checkpoint_of(file: str | Path) -> Path:
-    """A model file's checkpoint lies beside it."""
-    path = Path(file)
-    return path.with_suffix(".ckpt") if path.suffix == ".pth" else path
-
-
 def other_split_warning(stored: ModelFile, config: Config, dataset: RatingDataset) -> str | None:
     """Why the file's model has been trained on rows of this held-out part, if its record shows that."""
     if dataset.is_uniform:

@@ -34,7 +34,7 @@ from recbole_damf.data.ratings import TrainingData, fingerprint_of
 from recbole_damf.errors import DataError
 from recbole_damf.io.safe_write import ensure_folder
 from recbole_damf.model.residuals import Residuals
-from recbole_damf.training.checkpoints import read_checkpoint
+from recbole_damf.training.checkpoints import checkpoint_of, read_checkpoint
 from recbole_damf.training.distributed.launcher import keeping_ranks
 from recbole_damf.training.fit import fit
 from recbole_damf.training.lightning_fit import Fitted
@@ -196,7 +196,7 @@ class LightningTrainer(StockAttributes):
         if self._resumed_file is None:
             # The setting `resume` holds for the first fit.
             asked = self.config["resume"] if self.fitted is None else None
-            return saving.checkpoint_of(asked) if asked else None
+            return checkpoint_of(asked) if asked else None
         checkpoint = Path(self._resumed_file).with_suffix(".ckpt")
         if not checkpoint.is_file():
             self.run_log.warn(f"There is no {checkpoint}, so training goes on from the weights alone, at epoch 0.")

@@ -7,6 +7,7 @@ import click
 from recbole_damf.cli.flags import flag, flags_of, given
 from recbole_damf.datasets.options import KuaiRand, KuaiRec, Output, Simulation
 from recbole_damf.io.options import STUDY_FLAGS, Reading, SideOptions
+from recbole_damf.validation import completed
 
 if TYPE_CHECKING:
     from recbole_damf.datasets.summary import Conversion
@@ -111,9 +112,7 @@ def simulate(name: str, **options: Any) -> None:
     """
     from recbole_damf.datasets.convert import write_simulation
 
-    simulation = Simulation(**given({key: options[key] for key in Simulation.model_fields}))
-    output = Output(**given({key: options.get(key) for key in Output.model_fields}))
-    _report(write_simulation(simulation, name, output))
+    _report(write_simulation(completed(Simulation, given(options)), name, completed(Output, given(options))))
 
 
 def _report(conversion: "Conversion") -> None:

@@ -40,7 +40,7 @@ def diagnose(dataset: str, out: str | None) -> None:
 @flags.flag("dataset", "-d", required=True, help="Name of a dataset in --data_path (default: the folder `dataset`).")
 @flags.flag("n", "-n", type=int, help="Number of pairs.  [default: 100]")
 @flags.flag("seed", type=int, help="Seed of the draw.  [default: 0]")
-@flags.flag("out", help="A new CSV file.  [default: standard output]")
+@flags.flag("out", help="A new file: CSV, or by its suffix .tsv, .parquet or .jsonl.  [default: standard output]")
 def survey(dataset: str, **options: Any) -> None:
     """Draw random pairs for your users to rate.
 

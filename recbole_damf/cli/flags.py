@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Literal, TypeVar, get_args, get_origin
+from typing import Any, Literal, get_args, get_origin
 
 import click
-from pydantic import BaseModel
 
-Group = TypeVar("Group", bound=BaseModel)
+from recbole_damf.validation import fields_of
 
 TAKES_SETTINGS = {"ignore_unknown_options": True, "allow_extra_args": True}
 _TYPES: dict[Any, Any] = {int: int, float: float, Path: click.Path()}
@@ -19,20 +18,25 @@ def flag(name: str, *short: str, **options: Any) -> Callable[[Any], Any]:
     return click.option(name, *short, *spellings, **options)
 
 
-def flags_of(model: type[BaseModel], only: Sequence[str] = (), without: Sequence[str] = ()) -> Callable[[Any], Any]:
+def flags_of(
+    group: type, only: Sequence[str] = (), without: Sequence[str] = (), unset_as_the_log: Sequence[str] = ()
+) -> Callable[[Any], Any]:
     """Flags that default to None, so that `given` can tell which the user set."""
 
     def decorate(command: Any) -> Any:
-        for name in reversed([name for name in only or model.model_fields if name not in without]):
-            field = model.model_fields[name]
+        for name in reversed([name for name in only or fields_of(group) if name not in without]):
+            field = fields_of(group)[name]
             kind, shown = field.annotation, "" if field.default is None else f"  [default: {field.default}]"
+            if name in unset_as_the_log:
+                shown = "  [default: as for the log]"
             if kind is bool:
                 dashed = name.replace("_", "-")
                 spelling = f"--{dashed}/--no-{dashed}" if field.default else f"--{dashed}"
                 option = click.option(name, spelling, is_flag=True, default=None, help=field.description)
             else:
                 members = [member for member in get_args(kind) or [kind] if member is not type(None)]
-                parsed = click.Choice(members) if get_origin(kind) is Literal else _TYPES.get(members[0], str)
+                choices = members if get_origin(kind) is Literal else _choices_in(members[0])
+                parsed = click.Choice(choices) if choices else _TYPES.get(members[0], str)
                 option = flag(name, type=parsed, help=f"{field.description}{shown}")
             command = option(command)
         return command
@@ -40,13 +44,12 @@ def flags_of(model: type[BaseModel], only: Sequence[str] = (), without: Sequence
     return decorate
 
 
+def _choices_in(kind: object) -> Sequence[str]:
+    return get_args(kind) if get_origin(kind) is Literal else ()
+
+
 def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
-
-
-def take(group: type[Group], options: dict[str, Any]) -> Group:
-    """Moves one group's flags out of `options`, and checks them."""
-    return group(**given({name: options.pop(name, None) for name in group.model_fields}))
 
 
 def free_settings() -> dict[str, Any]:

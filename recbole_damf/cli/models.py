@@ -4,16 +4,16 @@ import glob
 import io
 import logging
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
 from recbole_damf.cli import flags
-from recbole_damf.io.options import PAIR_FLAGS, RATING_FLAGS, Reading
-from recbole_damf.serving.options import ListOptions
+from recbole_damf.io.options import RATING_FLAGS, REMEMBERED, Reading
+from recbole_damf.io.table_output import Block, write_csv, write_table
+from recbole_damf.serving.options import ListOptions, RecommendOptions
 
 if TYPE_CHECKING:
     from recbole_damf.model.model_file import ModelFile
@@ -22,8 +22,13 @@ logger = logging.getLogger(__name__)
 
 # A pattern such as saved/DAMF-*.pth may match several runs.
 _model_files = click.argument("model_files", metavar="MODEL_FILE", nargs=-1, required=True)
-_out_flag = flags.flag("out", type=click.Path(path_type=Path), help="Write this file, not standard output.")
-_k_flag = click.option("-k", type=int, help="Items on each list.  [default: 10]")
+_out_flag = flags.flag(
+    "out",
+    type=click.Path(path_type=Path),
+    help="Write this file, not standard output: CSV, or by its suffix .tsv, .parquet or .jsonl.",
+)
+_k_flag = click.option("-k", type=int, default=10, help="Items on each list.  [default: 10]")
+_reading_flags = flags.flags_of(Reading, RATING_FLAGS, unset_as_the_log=REMEMBERED)
 _ratings_flag = flags.flag("ratings", metavar="FILE", help="New users' ratings. They are fitted without retraining.")
 _user_features_flag, _item_features_flag = (
     flags.flag(f"{side}_features", metavar="FILE", help=f"New {side}s' features, in the columns that were trained on.")
@@ -38,7 +43,7 @@ _user_features_flag, _item_features_flag = (
 @_user_features_flag
 @_item_features_flag
 @_out_flag
-@flags.flags_of(Reading, PAIR_FLAGS)
+@_reading_flags
 def predict(model_files: Sequence[str], pairs_file: str, out: Path | None, **options: Any) -> None:
     """Predict ratings for a table of users and items.
 
@@ -46,21 +51,21 @@ def predict(model_files: Sequence[str], pairs_file: str, out: Path | None, **opt
     """
     from recbole_damf.serving.recommender import Recommender
 
-    _write_csv([Recommender(_open(model_files)).predict(pairs_file, **flags.given(options))], out)
+    _write([Recommender(_open(model_files)).predict(pairs_file, **flags.given(options))], out)
 
 
 @click.command()
 @_model_files
 @click.option("users", "--user", multiple=True, metavar="ID", help="A user; may be repeated. Default: all.")
 @_k_flag
-@flags.flags_of(ListOptions, without=["k"])
+@flags.flags_of(ListOptions)
 @flags.flag("candidates", metavar="FILE", help="The items to choose among, or users with the items for each.")
 @_ratings_flag
 @_user_features_flag
 @_item_features_flag
 @_out_flag
-@flags.flags_of(Reading, RATING_FLAGS)
-def recommend(model_files: Sequence[str], users: tuple[str, ...], out: Path | None, **options: Any) -> None:
+@_reading_flags
+def recommend(model_files: Sequence[str], users: tuple[str, ...], k: int, out: Path | None, **options: Any) -> None:
     """Recommend items that users have not rated.
 
     Prints CSV: user_id,rank,item_id,score, then prediction if the model has a choice model, and any title.
@@ -68,8 +73,9 @@ def recommend(model_files: Sequence[str], users: tuple[str, ...], out: Path | No
     from recbole_damf.serving import lists
     from recbole_damf.serving.loaded_model import LoadedModel
 
-    asked, reading = flags.take(ListOptions, options), flags.take(Reading, options)
-    _write_csv(lists.recommend(LoadedModel.of(_open(model_files)), users or None, asked, reading, **options), out)
+    tables = {name: options.pop(name) for name in ("candidates", "ratings", "user_features", "item_features")}
+    given = cast("RecommendOptions", flags.given(options))
+    _write(lists.recommend(LoadedModel.of(_open(model_files)), users or None, k, given, **tables), out)
 
 
 @click.command()
@@ -86,14 +92,14 @@ def similar(model_files: Sequence[str], item: str, out: Path | None, **options: 
     from recbole_damf.serving import lists
     from recbole_damf.serving.loaded_model import LoadedModel
 
-    _write_csv([lists.similar(LoadedModel.of(_open(model_files)), item, flags.take(ListOptions, options))], out)
+    _write([lists.similar(LoadedModel.of(_open(model_files)), item, **flags.given(options))], out)
 
 
 @click.command()
 @_model_files
 @click.argument("survey_file")
 @flags.flag("out", metavar="NEW_MODEL_FILE", required=True, help="Where to write the corrected model.")
-@flags.flags_of(Reading, RATING_FLAGS)
+@_reading_flags
 def calibrate(model_files: Sequence[str], survey_file: str, out: str, **options: Any) -> None:
     """Correct a model by a filled-in survey, without retraining."""
     from recbole_damf.serving.survey_calibration import calibrate
@@ -126,23 +132,12 @@ def _open(model_files: Sequence[str]) -> "ModelFile":
     return model
 
 
-def _write_csv(blocks: Iterable[Any], out: Path | None) -> None:
-    from recbole_damf.io.csv_output import write_frames
-
-    with _destination(out) as file:
-        write_frames(file, blocks)
-
-
-@contextmanager
-def _destination(out: Path | None) -> Iterator[IO[str]]:
-    from recbole_damf.io.safe_write import replacing_file
-
+def _write(blocks: Iterable[Block], out: Path | None) -> None:
     if out:
-        with replacing_file(out) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-            yield file
+        write_table(out, blocks)
         return
     # Ids must come back as given, whatever the terminal's code page and line ends.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", newline="")
-    yield sys.stdout
+    write_csv(sys.stdout, blocks)
     sys.stdout.flush()

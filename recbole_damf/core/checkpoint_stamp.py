@@ -35,7 +35,8 @@ def check_stamp(checkpoint: dict[str, Any], model: str, data_fingerprint: str, s
     if found["model"] != model:
         raise SettingsError(f"The checkpoint is of {found['model']}, not {model}. Resume with that model.")
     if found["data"] != data_fingerprint:
-        raise DataError("The checkpoint was trained on other data. Resume on that dataset, or start anew.")
+        hint = " If RecBole ordered it by time, set exact_times: false." if found["format_version"] < 4 else ""
+        raise DataError(f"The checkpoint was trained on other data. Resume on that dataset, or start anew.{hint}")
     stored, given = checkpoint["hyper_parameters"], settings.model_dump()
     changed = [
         f"{name}={value}"

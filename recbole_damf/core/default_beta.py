@@ -23,8 +23,11 @@ logger = logging.getLogger(__name__)
 
 
 def evenness(data: TrainingData) -> float:
-    """The median item's number of ratings, over the mean item's. A long tail makes it small."""
-    counts = np.bincount(data.train.items, minlength=data.n_items)
+    """The median item's number of ratings, over the mean item's. A long tail makes it small.
+
+    Items without any do not count: a catalogue may list any number of them, and the pull cannot harm them.
+    """
+    counts = np.bincount(data.train.items)[data.rated_items]
     return float(np.median(counts) / counts.mean())
 
 

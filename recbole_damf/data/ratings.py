@@ -163,6 +163,15 @@ class TrainingData:
         return len(self.train) / (self.n_users * self.n_items)
 
     @cached_property
+    def rated_users(self) -> np.ndarray:
+        """The users who have a training rating."""
+        return np.flatnonzero(np.bincount(self.train.users))
+
+    @cached_property
+    def rated_items(self) -> np.ndarray:
+        return np.flatnonzero(np.bincount(self.train.items))
+
+    @cached_property
     def rating_range(self) -> tuple[float, float]:
         return float(self.train.values.min()), float(self.train.values.max())
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from recbole_damf.data.split_options import SplitOptions
+from recbole_damf.data.split_options import USUAL_SHARE, SplitOptions
 from recbole_damf.errors import DataError, SettingsError
 
 Split = dict[str, np.ndarray]
@@ -15,22 +15,22 @@ def split_rows(
 
     Without a uniform sample the test set is cut from the log. `times` are those of the log's rows.
     """
-    log_random, uniform_random = np.random.default_rng(options.seed).spawn(2)
+    log_random, uniform_random = np.random.default_rng(options["seed"]).spawn(2)
     order = log_random.permutation(n_log)
-    shares = {"valid": options.valid_share}
+    shares = {"valid": options["valid_share"]}
     if n_uniform is None:
-        usual_share = options.valid_share or SplitOptions().valid_share
-        shares["test"] = usual_share if options.test_share is None else options.test_share
-    elif options.test_share is not None:
+        usual_share = options["valid_share"] or USUAL_SHARE
+        shares["test"] = usual_share if options["test_share"] is None else options["test_share"]
+    elif options["test_share"] is not None:
         raise SettingsError("The test set comes from the uniform sample here. Give --mcar-share, not --test-share.")
-    if options.split == "time":
+    if options["split"] == "time":
         order = _latest_first(order, times)
         # The test set is the very latest, and validation comes just before it.
         shares = dict(reversed(shares.items()))
     log = _cut("log", order, "train", shares)
     if n_uniform is None:
         return {part: log[part] for part in ("train", "valid", "test")}, {}
-    return log, _cut("uniform sample", uniform_random.permutation(n_uniform), "test", {"mcar": options.mcar_share})
+    return log, _cut("uniform sample", uniform_random.permutation(n_uniform), "test", {"mcar": options["mcar_share"]})
 
 
 def _latest_first(shuffled: np.ndarray, times: np.ndarray | None) -> np.ndarray:

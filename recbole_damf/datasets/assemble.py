@@ -26,21 +26,21 @@ def write_study(study: RawStudy, name: str, output: Output, messages: Messages) 
     parts = {part: take_rows(log, rows) for part, rows in log_rows.items()}
     if uniform is not None:
         parts |= {part: take_rows(uniform, rows) for part, rows in uniform_rows.items()}
-    if output.split == "time":
+    if output["split"] == "time":
         _describe_time_split(parts, [part for part in log_rows if part != "train"])
     counts = {part: len(frame) for part, frame in parts.items()}
     record = {
         "source": study.source,
         "reading": study.reading,
-        "split": output.split,
-        "split_seed": output.seed,
+        "split": output["split"],
+        "split_seed": output["seed"],
         "uniform_test": uniform is not None,
-        "simulated": output.simulated or study.source["kind"] == "simulation",
+        "simulated": output["simulated"] or study.source["kind"] == "simulation",
         "counts": counts,
         "threshold": study.threshold,
         "fields": {side: table.fields for side, table in study.features.items()},
     }
-    folder = check_target(output.out, name, output.overwrite)
+    folder = check_target(name, output)
     write_dataset(folder, name, parts, {side: table.frame for side, table in study.features.items()}, record)
     users, items = (int(np.logical_or.reduce([_used(frame[side]) for frame in sets.values()]).sum()) for side in SIDES)
     return Conversion(

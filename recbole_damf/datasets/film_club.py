@@ -38,6 +38,6 @@ class FilmClub(World):
 
     def _draw_tastes(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         one_hot, names = np.eye(len(_WORDS)), list(_WORDS)
-        favourites = one_hot[random.integers(len(names), size=self.settings.users)]
+        favourites = one_hot[random.integers(len(names), size=self.settings["users"])]
         genres = one_hot[[names.index(genre) for _, genre in FILMS]]
         return (favourites - one_hot.mean()) / one_hot.std(), genres

@@ -9,15 +9,15 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from recbole_damf.datasets.options import KuaiRec, Output
+from recbole_damf.datasets.options import DATA_PATH, KuaiRec, Output
 from recbole_damf.errors import DataError, SettingsError, check_format_version
 from recbole_damf.io.atomic_writer import write_atomic_file
 from recbole_damf.io.reading_record import check_reading
 from recbole_damf.io.safe_write import recover_folder, replacing_folder
 from recbole_damf.progress import progress_bar
 
-# Format 2 records the kind of each field of the side tables.
-FORMAT_VERSION = 2
+# Format 2 records the kind of each field of the side tables, and format 3 further ways of reading and splitting.
+FORMAT_VERSION = 3
 PARTS = ("train", "valid", "test")
 MCAR_PART = "mcar"
 
@@ -28,7 +28,7 @@ def part_file(folder: Path, name: str, part: str) -> Path:
 
 def dataset_flags(name: str, data_path: Path) -> str:
     """How to name this dataset on a command line."""
-    place = "" if data_path == Output().out else f" --data_path={shlex.quote(str(data_path))}"
+    place = "" if data_path == Path(DATA_PATH) else f" --data_path={shlex.quote(str(data_path))}"
     return f"--dataset={shlex.quote(name)}{place}"
 
 
@@ -42,14 +42,15 @@ def check_name(name: str) -> None:
         raise SettingsError(f"{name!r} cannot name a dataset. Use letters, digits, '_', '-' and '.', with no path.")
 
 
-def check_target(out: Path, name: str, overwrite: bool) -> Path:
+def check_target(name: str, output: Output) -> Path:
+    """The dataset's folder, if it may be written."""
     check_name(name)
     if name == "ml-100k":
         raise SettingsError("RecBole always reads 'ml-100k' from its own copy. Choose another --name.")
-    folder = out / name
+    folder = Path(output["out"]) / name
     recover_folder(folder)
     taken = [file for file in sorted(_our_files(name) | {f"{name}.inter"}) if (folder / file).exists()]
-    if taken and not overwrite:
+    if taken and not output["overwrite"]:
         raise DataError(f"{folder / taken[0]} already exists. Add --overwrite to replace the dataset.")
     return folder
 

@@ -13,6 +13,7 @@ from recbole_damf.data.ratings import Study, TrainingData
 from recbole_damf.datasets.folder import dataset_flags
 from recbole_damf.diagnosis import advice, findings
 from recbole_damf.diagnosis.findings import Estimate, Findings, Strength
+from recbole_damf.io.table_output import check_suffix
 from recbole_damf.methods.damf import DAMF
 from recbole_damf.training.beta_search import Pilots
 from recbole_damf.training.distributed.launcher import keeping_ranks
@@ -48,6 +49,7 @@ def diagnose(
     """
     if data_path is not None:
         settings["data_path"] = data_path
+    check_suffix(Path(out or ""), "The picture", [".png"])
     study, run = prepare(DAMF.name, dataset, {}, settings)
     given = {key: value for key, value in nest_dotted_keys(settings).items() if key not in RUN_KEYS}
     if isinstance(dataset, Study):

@@ -14,8 +14,7 @@ from recbole_damf.bridge.config.files import FileName
 from recbole_damf.bridge.loading import load_for
 from recbole_damf.data.ratings import Ratings, Study
 from recbole_damf.errors import DataError, SettingsError
-from recbole_damf.io.csv_output import write_rows
-from recbole_damf.io.safe_write import write_text
+from recbole_damf.io.table_output import TABLE_SUFFIXES, check_suffix, write_csv, write_table
 from recbole_damf.validation import Validated
 
 _FEWEST_USEFUL = 30
@@ -46,8 +45,7 @@ class Survey:
 
     def to_csv(self) -> str:
         text = io.StringIO()
-        rows = self.pairs.astype(object).where(self.pairs.notna(), "")
-        write_rows(text, [list(self.pairs.columns), *rows.to_numpy().tolist()])
+        write_csv(text, [self.pairs])
         return text.getvalue()
 
     def __str__(self) -> str:
@@ -85,7 +83,7 @@ def survey(
         dataset: The name of a dataset in `data_path`, or a loaded study.
         n: The number of pairs.
         seed: The seed of the draw. The same seed gives the same pairs.
-        out: A new CSV file to write them to.
+        out: A new file to write them to: CSV, or by its suffix TSV, Parquet or JSON Lines.
         data_path: The folder that holds datasets. Unset: `dataset`.
         settings: Those of `train` that decide how the dataset is read, such as RecBole's filters.
     """
@@ -94,6 +92,8 @@ def survey(
     options = SurveyOptions(n=n, seed=seed, out=out)
     if options.out is not None and options.out.exists():
         raise DataError(f"{options.out} already exists, and may hold answers. Remove it, or choose another --out.")
+    if options.out is not None:
+        check_suffix(options.out, "The survey", TABLE_SUFFIXES)
     if isinstance(dataset, Study) and settings:
         raise SettingsError(f"The setting '{next(iter(settings))}' has no use with a dataset that is already loaded.")
     study = dataset if isinstance(dataset, Study) else load_for("MF", dataset, {}, settings)
@@ -118,5 +118,5 @@ def survey(
     in_log = Ratings(users, items, np.zeros(options.n)).is_among(study.log_parts)
     result = Survey(pairs, 1.96 * standard_error, int(in_log.sum()), options.out)
     if options.out is not None:
-        write_text(options.out, result.to_csv())
+        write_table(options.out, [pairs])
     return result

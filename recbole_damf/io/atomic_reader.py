@@ -69,10 +69,10 @@ class AtomicFile:
 
     def _explain(self, user: str, item: str, rating: str, problem: str) -> DataError:
         """The fast reader knows no line numbers, so the thorough one is asked for the cause."""
-        columns = {"user_column": user, "item_column": item, "rating_column": rating}
+        columns = Reading(user_column=user, item_column=item, rating_column=rating)
         try:
             with collecting(), advising(Reading(), ()):
-                read_ratings(self.path, Reading(**columns, duplicates="first", encoding=self._encoding))
+                read_ratings(self.path, columns | {"duplicates": "first", "encoding": self._encoding})
         except DataError as error:
             return error
         return DataError(f"{self.path}: {problem}. Convert the ratings with `recbole-damf convert table`.")

@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
-from recbole_damf.errors import DamfError
-
 logger = logging.getLogger(__name__)
 
 
@@ -36,40 +34,26 @@ def collecting() -> Iterator[Messages]:
 
 @contextmanager
 def never_advising(absent: Collection[str] = (), given: Collection[str] = ()) -> Iterator[None]:
-    """Within this block, notes, warnings and errors lose any advice to use these flags.
-
-    The readers serve many commands, and write their advice for `convert table`. So a message gives the cause in its
-    first sentence, and names a flag in a later sentence or after ", or". Advice to check a given flag stays.
-    """
+    """Within this block, `advice` to use these options is left out."""
     outer_absent, outer_given = _not_advised.get((set(), set()))
     token = _not_advised.set((outer_absent.union(absent), outer_given.union(given)))
     try:
         yield
-    except DamfError as error:
-        error.args = (_with_usable_advice(str(error)),)
-        raise
     finally:
         _not_advised.reset(token)
 
 
-def _with_usable_advice(message: str) -> str:
+def advice(text: str, even_if_given: bool = False) -> str:
+    """A part of a message that names flags, or nothing if the user cannot follow it.
+
+    The readers serve many commands, and not every command has every flag.
+    """
     absent, given = _not_advised.get((set(), set()))
-
-    def is_usable(advice: str) -> bool:
-        flags = {flag.replace("-", "_") for flag in re.findall(r"(?<!\S)--([a-z-]+)", advice)}
-        return flags.isdisjoint(absent) and (flags.isdisjoint(given) or "check --" in advice.lower())
-
-    cause, *sentences = re.split(r"(?<=\.) (?=[A-Z])", message)
-    for sentence in sentences:
-        if is_usable(sentence):
-            cause += f" {sentence}"
-        elif is_usable(first_choice := sentence.rpartition(", or ")[0]) and first_choice:
-            cause += f" {first_choice}."
-    return cause
+    named = {flag.replace("-", "_") for flag in re.findall(r"--([a-z-]+)", text)}
+    return text if named.isdisjoint(absent) and (even_if_given or named.isdisjoint(given)) else ""
 
 
 def note(message: str) -> None:
-    message = _with_usable_advice(message)
     if messages := _collected.get():
         messages.notes.append(message)
     else:
@@ -77,7 +61,6 @@ def note(message: str) -> None:
 
 
 def warn(message: str) -> None:
-    message = _with_usable_advice(message)
     logger.warning("%s", message)
     if messages := _collected.get():
         messages.warnings.append(message)

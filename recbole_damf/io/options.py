@@ -2,76 +2,92 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Literal, TypeAlias, TypeVar, cast, get_args
+from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias, TypedDict, cast, get_args
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from recbole_damf.errors import SettingsError, did_you_mean
 from recbole_damf.io.notes import never_advising
-from recbole_damf.validation import Validated
+from recbole_damf.validation import changed, fields_of
 
 if TYPE_CHECKING:
     from recbole_damf.data.encodings import Kind
 
 FieldKinds: TypeAlias = Mapping[str, str] | Sequence[str] | str
-_Options = TypeVar("_Options", bound=Validated)
-SEPARATOR_NAMES = {"\t": "tab", " ": "space"}
+ColumnChoice: TypeAlias = str | int | None
+DateOrder = Literal["ymd", "dmy", "mdy"]
+KeptRepeat = Literal["first", "last", "latest", "mean"]
 
 
-def options_in(arguments: Mapping[str, object], group: type[_Options]) -> _Options:
-    """One group of options, checked, out of all the arguments of a function."""
-    return group(**{name: arguments[name] for name in group.model_fields})
-
-
-class Reading(Validated):
+class Reading(TypedDict, total=False):
     """How to read a table where the table itself cannot say."""
 
-    user_column: str | int | None = Field(None, description="Name or number of the user column.")
-    item_column: str | int | None = Field(None, description="Name or number of the item column.")
-    rating_column: str | int | None = Field(None, description="Name or number of the rating column.")
-    propensity_column: str | int | None = Field(None, description="Name or number of a propensity column.")
-    time_column: str | int | None = Field(None, description="Name or number of a column of dates or timestamps.")
-    wide: bool = Field(False, description="The table is a matrix: a row for each user and a column for each item.")
-    missing_value: str | float | None = Field(None, description="The rating that means 'not rated', such as 0 or 99.")
-    skip_bad_rows: bool = Field(False, description="Skip and count the rows that cannot be read.")
-    transform: Literal["none", "log"] = Field("none", description="log stores log(1 + value), which suits counts.")
-    duplicates: Literal["error", "first", "last", "mean"] = Field(
-        "error", description="What to keep of a pair that is rated twice with different values."
-    )
-    encoding: str | None = Field(None, description="Encoding of text files that are not UTF-8.")
-    separator: str | None = Field(
-        None, min_length=1, description="What separates the cells of text files, such as ';', tab or space."
-    )
-    sheet: str | None = Field(None, description="Sheet of an xlsx workbook.")
+    user_column: Annotated[ColumnChoice, Field(None, description="Name or number of the user column.")]
+    item_column: Annotated[ColumnChoice, Field(None, description="Name or number of the item column.")]
+    rating_column: Annotated[ColumnChoice, Field(None, description="Name or number of the rating column.")]
+    propensity_column: Annotated[ColumnChoice, Field(None, description="Name or number of a propensity column.")]
+    time_column: Annotated[ColumnChoice, Field(None, description="Name or number of a column of dates or timestamps.")]
+    date_order: Annotated[
+        DateOrder | None, Field(None, description="The order of year, month and day in dates such as 03/04/05.")
+    ]
+    wide: Annotated[
+        bool, Field(False, description="The table is a matrix: a row for each user and a column for each item.")
+    ]
+    missing_value: Annotated[
+        str | float | None, Field(None, description="The rating that means 'not rated', such as 0 or 99.")
+    ]
+    skip_bad_rows: Annotated[bool, Field(False, description="Skip and count the rows that cannot be read.")]
+    transform: Annotated[
+        Literal["none", "log"], Field("none", description="log stores log(1 + value), which suits counts.")
+    ]
+    duplicates: Annotated[
+        Literal["error", KeptRepeat],
+        Field(
+            "error",
+            description="What to keep of a pair that is rated twice with different values: the first or last row, "
+            "the latest by time, or the mean.",
+        ),
+    ]
+    encoding: Annotated[str | None, Field(None, description="Encoding of text files that are not UTF-8.")]
+    separator: Annotated[
+        str | None,
+        Field(None, min_length=1, description="What separates the cells of text files, such as ';', tab or space."),
+    ]
+    sheet: Annotated[str | None, Field(None, description="Sheet of an xlsx workbook.")]
 
-    @field_validator("separator")
-    @classmethod
-    def _as_text(cls, given: str | None) -> str | None:
-        by_name = {name: text for text, name in SEPARATOR_NAMES.items()} | {r"\t": "\t"}
-        return given and by_name.get(given.lower(), given)
 
-
-class SideOptions(Validated):
+class SideOptions(TypedDict, total=False):
     """How to read the tables of items and users, where their values cannot say."""
 
-    items_key: str | int | None = Field(None, description="Name or number of the id column of --items.")
-    users_key: str | int | None = Field(None, description="Name or number of the id column of --users.")
-    items_sheet: str | None = Field(None, description="Sheet of the workbook given as --items.")
-    users_sheet: str | None = Field(None, description="Sheet of the workbook given as --users.")
+    items_key: Annotated[ColumnChoice, Field(None, description="Name or number of the id column of the items' table.")]
+    users_key: Annotated[ColumnChoice, Field(None, description="Name or number of the id column of the users' table.")]
+    items_sheet: Annotated[str | None, Field(None, description="Sheet of the items' table, if that is a workbook.")]
+    users_sheet: Annotated[str | None, Field(None, description="Sheet of the users' table, if that is a workbook.")]
 
 
-# The options of `Reading` that hold for any file, and those that commands have for a file of pairs or of ratings.
+# The options of `Reading` that bear on each kind of file. Commands have the flags of the files that they read.
 FILE_FLAGS = ("encoding", "separator", "skip_bad_rows")
-PAIR_FLAGS = ("user_column", "item_column", *FILE_FLAGS, "sheet")
-RATING_FLAGS = (*PAIR_FLAGS, "rating_column", "missing_value", "duplicates")
+FEATURE_FLAGS = (*FILE_FLAGS, "sheet")
+CANDIDATE_FLAGS = ("user_column", "item_column", *FEATURE_FLAGS)
+PAIR_FLAGS = (*CANDIDATE_FLAGS, "wide", "missing_value")
+RATING_FLAGS = (*PAIR_FLAGS, "rating_column", "transform", "duplicates", "time_column", "date_order")
 STUDY_FLAGS = ("duplicates", "encoding")
+# Unless they are given, these are the same for any later file of ratings as for the log.
+REMEMBERED = ("missing_value", "transform", "skip_bad_rows", "duplicates")
 
 
-def advising(options: Validated, offered: Collection[str] | None = None) -> AbstractContextManager[None]:
-    """Within this block, messages advise only those of these options that are `offered` and are not yet given."""
-    fields = type(options).model_fields
-    given = [name for name, field in fields.items() if getattr(options, name) != field.default]
-    return never_advising([name for name in fields if offered is not None and name not in offered], given)
+def advising(reading: Reading, offered: Collection[str] | None = None) -> AbstractContextManager[None]:
+    """Within this block, messages advise only those options that are `offered` and are not yet given."""
+    absent = [name for name in fields_of(Reading) if offered is not None and name not in offered]
+    return never_advising(absent, changed(Reading, reading))
+
+
+def column_choice(reading: Reading, role: str) -> ColumnChoice:
+    return cast("ColumnChoice", reading.get(f"{role}_column"))
+
+
+def unused_options(reading: Reading, used: Collection[str]) -> list[str]:
+    return [name for name in changed(Reading, reading) if name not in used]
 
 
 def field_kinds(given: FieldKinds | None, side: str) -> dict[str, "Kind"]:

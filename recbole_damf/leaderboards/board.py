@@ -18,6 +18,7 @@ from recbole_damf.data.ratings import Study
 from recbole_damf.datasets.folder import read_record
 from recbole_damf.datasets.summary import distributions
 from recbole_damf.errors import DataError, SettingsError, did_you_mean
+from recbole_damf.io.table_output import check_suffix
 from recbole_damf.leaderboards import protocols
 from recbole_damf.leaderboards.cache import RunCache
 from recbole_damf.leaderboards.content import Content, DatasetRecord, Row
@@ -127,6 +128,7 @@ def leaderboard(
     if "metrics" in values:
         raise SettingsError("The leaderboard has no `metrics`: it gives all of ours. Set `topk` or `threshold`.")
     options = LeaderboardOptions(**{key: values.pop(key) for key in LeaderboardOptions.model_fields if key in values})
+    check_suffix(Path(options.out or ""), "The leaderboard", [])
     study, featured = _load(dataset or named, options, values)
     # The two protocols must not overwrite each other's reports.
     usual_folder = Path("leaderboard") / (f"{study.name}-binary" if options.is_binary else study.name)

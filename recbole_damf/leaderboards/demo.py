@@ -22,7 +22,7 @@ _MEMBER, _FAVOURITES, _LIST_LENGTH = 0, 3, 5
 
 
 def demo() -> str:
-    study = study_of(FILM_CLUB, FilmClub)
+    study = study_of(FilmClub(FILM_CLUB))
     data = study.training
     story = (
         f"A simulated film club: {data.n_users:,} members chose which of {data.n_items} films to rate.\n"

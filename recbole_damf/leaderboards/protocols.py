@@ -3,13 +3,15 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from recbole_damf.data.ratings import Ratings, Study
+from recbole_damf.data.split_options import SplitOptions
 from recbole_damf.data.splits import split_rows
-from recbole_damf.datasets.options import Output
 from recbole_damf.errors import SettingsError
+from recbole_damf.validation import completed
 
 USUAL_THRESHOLD = 3.0
 
@@ -27,8 +29,8 @@ def split_anew(study: Study, seed: int) -> Study:
         shares["mcar_share"] = len(data.mcar or ()) / len(sample)
     else:
         shares["test_share"] = len(study.test) / len(log)
-    # A dataset from elsewhere may have larger shares than `convert` allows. `model_copy` skips that check.
-    output = Output(seed=seed).model_copy(update=shares)
+    # A dataset from elsewhere may have larger shares than `convert` allows, so they are not checked.
+    output = cast("SplitOptions", {**completed(SplitOptions, {"seed": seed}), **shares})
     log_rows, sample_rows = split_rows(len(log), None if sample is None else len(sample), output)
     parts = {name: log[rows] for name, rows in log_rows.items()}
     if sample is not None:

@@ -1,6 +1,7 @@
 """The model file: tensors and plain values only, enough to predict without the dataset."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from recbole_damf.data.star_scale import HIGHEST, LOWEST, StarScale
 from recbole_damf.errors import DataError, SettingsError, check_format_version
 from recbole_damf.model import torch_files
 from recbole_damf.model.feature_map import FeatureMap
@@ -54,6 +56,15 @@ class ModelFile:
     def star(self) -> float:
         """A quarter of the rating scale."""
         return float(self.state_dict[_STARS_KEY][0])
+
+    @property
+    def rating_range(self) -> tuple[float, float]:
+        """The ends of the training ratings' scale, whether or not predictions are clipped to them."""
+        low, high = self.predictor.limits.tolist()
+        if math.isfinite(high - low):
+            return low, high
+        scale = StarScale(*self.state_dict[_STARS_KEY].tolist())
+        return scale.zero + LOWEST * scale.unit, scale.zero + HIGHEST * scale.unit
 
     def calibrated(self) -> Self:
         """This file, once its predictor's line has been fitted to a uniform sample."""

@@ -12,7 +12,7 @@ from recbole_damf.model.link import Link
 Content = dict[str, Any]
 
 # Of model files and of checkpoints.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The key under which a Lightning checkpoint holds our own record.
 CHECKPOINT_KEY = "recbole_damf"
 # Format 1 has no counts of ratings, and predicts from every row. So each of its ids gets at least this count.
@@ -80,6 +80,14 @@ def _model_file_2_to_3(content: Content) -> Content:
     return content | {"settings": settings, "state_dict": weights}
 
 
+def _model_file_3_to_4(content: Content) -> Content:
+    """Format 3's splits by time were made on the times as RecBole rounds them."""
+    config = dict(content["config"])
+    if "given" in config:
+        config["given"] = {"exact_times": False} | config["given"]
+    return content | {"config": config}
+
+
 def _checkpoint_1_to_2(checkpoint: Content, untrained: Mapping[str, Tensor]) -> Content:
     """Format 1 holds the weights without their scale and counts. CausE and MF_DR had only one form each."""
     added = {name: tensor for name, tensor in untrained.items() if name not in checkpoint["state_dict"]}
@@ -108,9 +116,18 @@ def _checkpoint_2_to_3(checkpoint: Content, untrained: Mapping[str, Tensor]) -> 
     }
 
 
+def _checkpoint_3_to_4(checkpoint: Content, untrained: Mapping[str, Tensor]) -> Content:
+    return checkpoint
+
+
 # By the version that each step starts from.
-_MODEL_FILE_STEPS: dict[int, Callable[[Content], Content]] = {1: _model_file_1_to_2, 2: _model_file_2_to_3}
+_MODEL_FILE_STEPS: dict[int, Callable[[Content], Content]] = {
+    1: _model_file_1_to_2,
+    2: _model_file_2_to_3,
+    3: _model_file_3_to_4,
+}
 _CHECKPOINT_STEPS: dict[int, Callable[[Content, Mapping[str, Tensor]], Content]] = {
     1: _checkpoint_1_to_2,
     2: _checkpoint_2_to_3,
+    3: _checkpoint_3_to_4,
 }

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from recbole_damf.errors import DataError, SettingsError, did_you_mean
-from recbole_damf.io.csv_output import inert
+from recbole_damf.io.table_output import inert
+from recbole_damf.io.tables.ids import id_problems, warn_of_lookalikes
 from recbole_damf.model.predictor import UNKNOWN
 
 if TYPE_CHECKING:
@@ -74,7 +75,11 @@ class Ids:
             logger.warning(
                 "%d unknown %s(s) %s: %s", len(unknown), self.side, on_unknown, some_of([names[i] for i in unknown])
             )
+            self.warn_of_lookalikes([names[i] for i in unknown])
         return rows
+
+    def warn_of_lookalikes(self, names: Sequence[str]) -> None:
+        warn_of_lookalikes("Beside the model's ids", self.side, names, self.as_set())
 
     def rows_in(self, table: "pd.DataFrame", on_unknown: str | None = "fall back to the biases") -> np.ndarray:
         """The row for each line of a table that one of our readers gave."""
@@ -108,7 +113,9 @@ def as_ids(given: IdsInput, side: str) -> list[str]:
     listed: list[Any] = list(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes) else [given]
     if not all(isinstance(each, str) for each in listed):
         # The readers import pandas, which ids from the command line should not wait for.
-        from recbole_damf.io.tables.cell_text import cell_text
+        from recbole_damf.io.tables.cell_text import cell_text, column_texts
 
-        listed = [cell_text(each) for each in listed]
+        listed = column_texts(given) if hasattr(given, "isna") else [cell_text(each) for each in listed]
+        for problem in id_problems(listed).values():
+            raise DataError(f"A {side} {problem}. Correct or remove it.")
     return list(dict.fromkeys(listed))

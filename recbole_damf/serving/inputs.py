@@ -33,7 +33,7 @@ def check_not_swapped(table: pd.DataFrame, model: LoadedModel) -> None:
 
 def check_on_scale(values: np.ndarray, stored: ModelFile) -> None:
     """A little outside the training ratings' range is a rating that nobody had given yet. Far outside is a mistake."""
-    low, high = stored.predictor.limits.tolist()
+    low, high = stored.rating_range
     margin = 0 if stored.predictor.logistic else stored.star
     outside = values[(values < low - margin) | (values > high + margin)]
     if len(outside):

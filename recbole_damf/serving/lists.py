@@ -14,13 +14,13 @@ import torch
 
 from recbole_damf.data.ratings import Ratings
 from recbole_damf.errors import DataError, SettingsError
-from recbole_damf.io.options import Reading
 from recbole_damf.model.predictor import UNKNOWN
 from recbole_damf.model.rated_items import RatedItems
 from recbole_damf.serving import ranking
 from recbole_damf.serving.ids import Ids, IdsInput, as_ids, some_of
 from recbole_damf.serving.loaded_model import LoadedModel
-from recbole_damf.serving.options import ListOptions
+from recbole_damf.serving.options import ListRequest, RecommendOptions, warn_of_unused_reading
+from recbole_damf.validation import completed
 
 if TYPE_CHECKING:
     from recbole_damf.io.tables.reader import TableInput
@@ -36,8 +36,8 @@ logger = logging.getLogger(__name__)
 def recommend(
     model: LoadedModel,
     users: IdsInput | None,
-    options: ListOptions,
-    reading: Reading,
+    k: int,
+    given: RecommendOptions,
     candidates: "IdsInput | TableInput | None" = None,
     **tables: "TableInput | None",
 ) -> Iterator[Columns]:
@@ -45,30 +45,33 @@ def recommend(
 
     `tables` are those of `with_new_ids`.
     """
+    options = completed(ListRequest, {**given, "k": k})
+    warn_of_unused_reading(given, candidates=candidates, **tables)
     names = None if users is None else as_ids(users, "user")
     brings_users = any(tables.get(name) is not None for name in ("ratings", "user_features"))
     if any(table is not None for table in tables.values()):
         from recbole_damf.serving.new_ids import with_new_ids
 
-        model = with_new_ids(model, reading, names or (), **tables)
-    model, allowed = _with_weight(model, options), _well_known(model, options.min_ratings)
+        model = with_new_ids(model, given, names or (), **tables)
+    model, allowed = _with_weight(model, options), _well_known(model, options["min_ratings"])
     offered = None
     if candidates is not None:
         from recbole_damf.serving.inputs import candidates_in
 
-        items, for_users = candidates_in(candidates, model.items, reading)
+        items, for_users = candidates_in(candidates, model.items, given)
         if for_users is not None and names is None and not brings_users:
             names = as_ids(for_users, "user")
     names = model.users.names.tolist() if names is None else names
     rows = model.users.rows(names)
     if candidates is not None:
         offered, allowed = _among_candidates(model, Ids("user", names), rows, items, for_users, allowed, options)
-    rated = None if options.include_rated else model.rated
-    blocks = ranking.best_items(model.predictor, rows, options.k, allowed, rated, offered)
+    rated = None if options["include_rated"] else model.rated
+    blocks = ranking.best_items(model.predictor, rows, options["k"], allowed, rated, offered)
     return _as_columns(blocks, model, np.array(names, dtype=object), rows, options)
 
 
-def similar(model: LoadedModel, item: str | int, options: ListOptions) -> Columns:
+def similar(model: LoadedModel, item: str | int, **given: int) -> Columns:
+    options = completed(ListRequest, given)
     row = model.items.row_by_id_or_title(as_ids([item], "item")[0])
     learnt = (model.item_counts > 0) | (model.predictor.item_factors != 0).any(dim=1).numpy()
     label, count = model.items.label(row), model.item_counts[row]
@@ -77,21 +80,21 @@ def similar(model: LoadedModel, item: str | int, options: ListOptions) -> Column
     if count <= _BARELY_KNOWN:
         logger.warning("The item %s has only %d training rating(s), so this list is a guess.", label, count)
     scores = ranking.similarities(model.predictor, row)
-    scores[torch.from_numpy(~(_well_known(model, options.min_ratings) & learnt))] = scores[row] = -torch.inf
-    picks = ranking.top(scores[None], options.k)
+    scores[torch.from_numpy(~(_well_known(model, options["min_ratings"]) & learnt))] = scores[row] = -torch.inf
+    picks = ranking.top(scores[None], options["k"])
     _warn_of_barely_known(model, picks.items[:1], np.bincount(picks.items, minlength=len(model.items)))
     columns = {"rank": picks.ranks, "item_id": model.items.names[picks.items], "similarity": picks.scores}
     return columns | _titles(model, picks.items)
 
 
-def _with_weight(model: LoadedModel, options: ListOptions) -> LoadedModel:
+def _with_weight(model: LoadedModel, options: ListRequest) -> LoadedModel:
     predictor = copy.copy(model.predictor)
-    if options.choice_weight is not None:
-        predictor.choice_weight = options.choice_weight
-    if predictor.choice is None and (predictor.choice_weight or options.explain):
-        flag = "--explain" if options.explain else "--choice-weight"
+    if options["choice_weight"] is not None:
+        predictor.choice_weight = options["choice_weight"]
+    if predictor.choice is None and (predictor.choice_weight or options["explain"]):
+        flag = "--explain" if options["explain"] else "--choice-weight"
         raise SettingsError(f"{flag} needs a choice model, and this model has none. Train it with --choice_weight=0.5.")
-    if options.explain and not predictor.choice_weight:
+    if options["explain"] and not predictor.choice_weight:
         raise SettingsError("--explain names what the choice model went by, and at weight 0 it has no say. Raise it.")
     return replace(model, predictor=predictor)
 
@@ -110,7 +113,7 @@ def _among_candidates(
     items: np.ndarray,
     for_users: list[str] | None,
     allowed: np.ndarray,
-    options: ListOptions,
+    options: ListRequest,
 ) -> tuple[RatedItems | None, np.ndarray]:
     """Each user's own candidates, if they have any, and the items that anyone may get. What is dropped is counted."""
     known = items != UNKNOWN
@@ -127,13 +130,13 @@ def _among_candidates(
             logger.info("%d candidate(s) are for other users than those who get lists.", unasked)
         pairs = pairs[known & (pairs.users != UNKNOWN)]
         offered, rated = RatedItems.of(pairs, [], len(users), len(allowed)), rated[rated.is_among([pairs])]
-    if len(rated) and not options.include_rated:
+    if len(rated) and not options["include_rated"]:
         logger.warning("%d candidate(s) are left out, as their users have rated them. See --include-rated.", len(rated))
     return offered, allowed
 
 
 def _as_columns(
-    blocks: Iterator[ranking.Picks], model: LoadedModel, names: np.ndarray, rows: np.ndarray, options: ListOptions
+    blocks: Iterator[ranking.Picks], model: LoadedModel, names: np.ndarray, rows: np.ndarray, options: ListRequest
 ) -> Iterator[Columns]:
     predictor, items = model.predictor, model.items
     leaders, times_listed, has_list = [], np.zeros(len(items), dtype=np.int64), np.zeros(len(names), dtype=bool)
@@ -144,7 +147,7 @@ def _as_columns(
         if predictor.choice is not None:
             columns["prediction"] = predictor(torch.from_numpy(users), torch.from_numpy(picks.items)).numpy()
         columns |= _titles(model, picks.items)
-        if predictor.choice is not None and options.explain:
+        if predictor.choice is not None and options["explain"]:
             reasons = predictor.choice.reasons(users, picks.items)
             columns["because_id"] = np.where(reasons == UNKNOWN, "", items.names[reasons])
             if items.titles is not None:

@@ -154,4 +154,5 @@ def _read_ratings(model: LoadedModel, ratings: TableInput, reading: Reading) -> 
     if (items == UNKNOWN).all():
         raise DataError(f"The model knows none of the rated items. Its ids look like {model.items.names[0]!r}.")
     users, names = pd.factorize(table["user_id"].astype(object))
+    model.users.warn_of_lookalikes(names.tolist())
     return names.tolist(), Ratings(users, items, table["rating"].to_numpy())[items != UNKNOWN]

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Unpack
 
 import pandas as pd
 import torch
 
-from recbole_damf.io.options import Reading, options_in
+from recbole_damf.io.options import Reading
 from recbole_damf.io.tables.reader import TableInput, read_pairs
 from recbole_damf.model.model_file import ModelFile
 from recbole_damf.serving import lists
@@ -17,8 +17,8 @@ from recbole_damf.serving.ids import IdsInput
 from recbole_damf.serving.inputs import check_not_swapped
 from recbole_damf.serving.loaded_model import LoadedModel
 from recbole_damf.serving.new_ids import with_new_ids
-from recbole_damf.serving.options import ListOptions
-from recbole_damf.validation import refusing_unknown
+from recbole_damf.serving.options import RecommendOptions, warn_of_unused_reading
+from recbole_damf.validation import taking_options
 
 
 class Recommender:
@@ -26,7 +26,8 @@ class Recommender:
 
     Ids are text. An unknown user or item has no factors and no bias of its own, and is reported in the log.
     A table is a DataFrame, or the path of any file that `convert_table` reads. The arguments from `user_column` on
-    say how to read it, and mean what they do there.
+    say how to read it. Unless they are given, `transform`, `missing_value`, `duplicates` and `skip_bad_rows` are those
+    that the log was converted with.
     """
 
     def __init__(self, stored: ModelFile) -> None:
@@ -41,7 +42,7 @@ class Recommender:
     def item_ids(self) -> pd.Index:
         return pd.Index(self._loaded.items.names, dtype=object)
 
-    @refusing_unknown
+    @taking_options
     def predict(
         self,
         pairs: TableInput,
@@ -49,19 +50,7 @@ class Recommender:
         *,
         user_features: TableInput | None = None,
         item_features: TableInput | None = None,
-        user_column: str | int | None = None,
-        item_column: str | int | None = None,
-        rating_column: str | int | None = None,
-        propensity_column: str | int | None = None,
-        time_column: str | int | None = None,
-        wide: bool = False,
-        missing_value: str | float | None = None,
-        skip_bad_rows: bool = False,
-        transform: Literal["none", "log"] = "none",
-        duplicates: Literal["error", "first", "last", "mean"] = "error",
-        encoding: str | None = None,
-        separator: str | None = None,
-        sheet: str | None = None,
+        **reading: Unpack[Reading],
     ) -> pd.DataFrame:
         """`user_id`, `item_id` and `prediction` for each row of a table, in its order.
 
@@ -71,9 +60,13 @@ class Recommender:
             user_features: A table of new users' features, with the columns of the one that was trained on.
             item_features: The same for new items.
         """
-        model, reading = self._loaded, options_in(locals(), Reading)
+        model, tables = (
+            self._loaded,
+            {"ratings": ratings, "user_features": user_features, "item_features": item_features},
+        )
+        warn_of_unused_reading(reading, pairs=pairs, **tables)
         table = read_pairs(pairs, reading, model.stored.reading)
-        model = with_new_ids(model, reading, table["user_id"].cat.categories, ratings, user_features, item_features)
+        model = with_new_ids(model, reading, table["user_id"].cat.categories, **tables)
         check_not_swapped(table, model)
         users, items = (torch.from_numpy(ids.rows_in(table)) for ids in (model.users, model.items))
         result = table.astype(object).assign(prediction=model.predictor(users, items).numpy())
@@ -81,33 +74,17 @@ class Recommender:
             result.index = pairs.index
         return result
 
-    @refusing_unknown
+    @taking_options
     def recommend(
         self,
         users: IdsInput | None = None,
         k: int = 10,
         *,
-        min_ratings: int = 0,
-        choice_weight: float | None = None,
-        explain: bool = False,
-        include_rated: bool = False,
         candidates: IdsInput | TableInput | None = None,
         ratings: TableInput | None = None,
         user_features: TableInput | None = None,
         item_features: TableInput | None = None,
-        user_column: str | int | None = None,
-        item_column: str | int | None = None,
-        rating_column: str | int | None = None,
-        propensity_column: str | int | None = None,
-        time_column: str | int | None = None,
-        wide: bool = False,
-        missing_value: str | float | None = None,
-        skip_bad_rows: bool = False,
-        transform: Literal["none", "log"] = "none",
-        duplicates: Literal["error", "first", "last", "mean"] = "error",
-        encoding: str | None = None,
-        separator: str | None = None,
-        sheet: str | None = None,
+        **options: Unpack[RecommendOptions],
     ) -> pd.DataFrame:
         """`user_id`, `rank`, `item_id`, `score` and any `title` of each user's best items.
 
@@ -119,47 +96,34 @@ class Recommender:
             users: An id, several ids, or a DataFrame with a `user_id` column. Unset: the users in `ratings`
                 and `user_features`, or else those in `candidates`, or else all.
             k: The length of each list.
-            min_ratings: The fewest training ratings that a listed item must have.
-            choice_weight: How much it counts that a user would choose an item. Unset: as the model was trained.
-            explain: Add `because_id` and any `because_title`: the user's own item that did most for each row.
-            include_rated: Also list items that the user has rated.
             candidates: A list or table of the items to choose among, or a table of users and the items for each.
             ratings: A table of new users' ratings, from which they get lists without retraining.
             user_features: A table of new users' features, with the columns of the one that was trained on.
             item_features: The same for new items.
         """
-        return pd.concat(self._blocks(locals()), ignore_index=True)
+        tables = {"ratings": ratings, "user_features": user_features, "item_features": item_features}
+        blocks = lists.recommend(self._loaded, users, k, options, candidates, **tables)
+        return pd.concat(map(_frame, blocks), ignore_index=True)
 
-    @refusing_unknown
+    @taking_options
     def recommend_in_blocks(
         self,
         users: IdsInput | None = None,
         k: int = 10,
         *,
-        min_ratings: int = 0,
-        choice_weight: float | None = None,
-        explain: bool = False,
-        include_rated: bool = False,
         candidates: IdsInput | TableInput | None = None,
         ratings: TableInput | None = None,
         user_features: TableInput | None = None,
         item_features: TableInput | None = None,
-        user_column: str | int | None = None,
-        item_column: str | int | None = None,
-        rating_column: str | int | None = None,
-        propensity_column: str | int | None = None,
-        time_column: str | int | None = None,
-        wide: bool = False,
-        missing_value: str | float | None = None,
-        skip_bad_rows: bool = False,
-        transform: Literal["none", "log"] = "none",
-        duplicates: Literal["error", "first", "last", "mean"] = "error",
-        encoding: str | None = None,
-        separator: str | None = None,
-        sheet: str | None = None,
+        **options: Unpack[RecommendOptions],
     ) -> Iterator[pd.DataFrame]:
-        """The rows of `recommend`, a bounded number of users at a time. It takes the same arguments."""
-        return self._blocks(locals())
+        """The rows of `recommend`, a bounded number of users at a time. It takes the same arguments.
+
+        Args:
+            users: As in `recommend`, as are the next five.
+        """
+        tables = {"ratings": ratings, "user_features": user_features, "item_features": item_features}
+        return map(_frame, lists.recommend(self._loaded, users, k, options, candidates, **tables))
 
     def similar(self, item: str | int, k: int = 10, min_ratings: int = 0) -> pd.DataFrame:
         """`rank`, `item_id`, `similarity` and any `title` of the items that the same users like.
@@ -169,12 +133,7 @@ class Recommender:
             k: The length of the list.
             min_ratings: The fewest training ratings that a listed item must have.
         """
-        return _frame(lists.similar(self._loaded, item, ListOptions(k=k, min_ratings=min_ratings)))
-
-    def _blocks(self, arguments: dict[str, Any]) -> Iterator[pd.DataFrame]:
-        options, reading = options_in(arguments, ListOptions), options_in(arguments, Reading)
-        tables = {name: arguments[name] for name in ("candidates", "ratings", "user_features", "item_features")}
-        return map(_frame, lists.recommend(self._loaded, arguments["users"], options, reading, **tables))
+        return _frame(lists.similar(self._loaded, item, k=k, min_ratings=min_ratings))
 
 
 def load_model(path: str | PathLike[str]) -> Recommender:

@@ -4,18 +4,20 @@ import logging
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Unpack
 
 from recbole_damf.data.ratings import Ratings
 from recbole_damf.errors import DataError
-from recbole_damf.io.options import Reading, options_in
+from recbole_damf.io.options import Reading
+from recbole_damf.io.table_output import check_suffix
 from recbole_damf.io.tables.reader import TableInput, read_survey
 from recbole_damf.model.calibration import calibrate_, cross_validated_error
 from recbole_damf.model.model_file import ModelFile
 from recbole_damf.model.predictor import UNKNOWN
 from recbole_damf.serving.inputs import check_not_swapped, check_on_scale
 from recbole_damf.serving.loaded_model import LoadedModel
-from recbole_damf.validation import refusing_unknown
+from recbole_damf.serving.options import warn_of_unused_reading
+from recbole_damf.validation import taking_options
 
 _FEWEST_ANSWERS, _ENOUGH_ANSWERS = 2, 30
 _MANY_BLANKS = 0.2
@@ -59,42 +61,30 @@ class Calibration:
         )
 
 
-@refusing_unknown
+@taking_options
 def calibrate(
     model_file: str | PathLike[str],
     survey: TableInput,
     out: str | PathLike[str],
-    *,
-    user_column: str | int | None = None,
-    item_column: str | int | None = None,
-    rating_column: str | int | None = None,
-    propensity_column: str | int | None = None,
-    time_column: str | int | None = None,
-    wide: bool = False,
-    missing_value: str | float | None = None,
-    skip_bad_rows: bool = False,
-    transform: Literal["none", "log"] = "none",
-    duplicates: Literal["error", "first", "last", "mean"] = "error",
-    encoding: str | None = None,
-    separator: str | None = None,
-    sheet: str | None = None,
+    **reading: Unpack[Reading],
 ) -> Calibration:
     """Write a copy of a model whose predictions are corrected by ratings of random pairs.
 
-    The arguments from `user_column` on say how to read the survey, as in `convert_table`.
+    The arguments from `user_column` on say how to read the survey, as for a `Recommender`'s tables.
 
     Args:
         model_file: The model to correct. It is left as it is.
         survey: The table that `survey` drew, filled in: a DataFrame or a file. Blank ratings are skipped.
         out: The new model file.
     """
-    reading = options_in(locals(), Reading)
+    warn_of_unused_reading(reading, ratings=survey)
     source, target = Path(model_file), Path(out)
     stored = ModelFile.load(source)
     model = LoadedModel.of(stored)
     inputs = [source, *([Path(survey)] if isinstance(survey, str | PathLike) else [])]
     if target.resolve() in [each.resolve() for each in inputs]:
         raise DataError(f"{target} is one of the inputs, and would be lost. Give --out a new name.")
+    check_suffix(target, "A model file", [".pth", ".pt"])
     table, blanks = read_survey(survey, reading, stored.reading)
     check_not_swapped(table, model)
     check_on_scale(table["rating"].to_numpy(), stored)

@@ -75,7 +75,8 @@ class Pilots:
         self._largest = method.Settings.annotations(Search)["beta"].high
         self._fitted: dict[float, Predictor] = {}
         random = np.random.default_rng(settings.seed)
-        self._probe = [torch.from_numpy(random.integers(n, size=_PROBE_PAIRS)) for n in (data.n_users, data.n_items)]
+        rated = data.rated_users, data.rated_items
+        self._probe = [torch.from_numpy(ids[random.integers(len(ids), size=_PROBE_PAIRS)]) for ids in rated]
 
     def at(self, beta: float) -> Predictor:
         if beta not in self._fitted:

@@ -19,6 +19,12 @@ from recbole_damf.training.stop_signals import STOP_SIGNALS, stop_for
 _COUNTERS = ("ready", "started", "processed", "completed", "_batches_that_stepped")
 
 
+def checkpoint_of(file: str | Path) -> Path:
+    """A model file's checkpoint lies beside it."""
+    path = Path(file)
+    return path.with_suffix(".ckpt") if path.suffix == ".pth" else path
+
+
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     checkpoint = torch_files.load(Path(path), "checkpoint")
     steps_done, settings = read_stamp(checkpoint, str(path)).get("steps_done"), checkpoint.get("hyper_parameters")

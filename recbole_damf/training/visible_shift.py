@@ -58,7 +58,8 @@ def measure_shift(mf: Predictor, data: TrainingData) -> Shift:
     item_share = np.bincount(data.train.items, minlength=data.n_items) / len(data.train)
     typical_user, typical_item = user_share @ user_factors, item_share @ item_factors
     item_scores = mf.item_bias.double().numpy() + item_factors @ typical_user
-    excess = item_share - 1 / data.n_items
+    # MF knows nothing of items without ratings, so they are no evidence.
+    item_scores, excess = item_scores[data.rated_items], item_share[data.rated_items] - 1 / len(data.rated_items)
     # A model matches the pairs that it was fitted on by construction, so taste is read off held-out ones.
     matches = np.concatenate(
         [

@@ -18,6 +18,7 @@ from recbole_damf.core.module import RatingModule
 from recbole_damf.core.weighted import WeightedSettings
 from recbole_damf.data.ratings import Study, TrainingData
 from recbole_damf.errors import SettingsError, TrainingError
+from recbole_damf.io.table_output import check_suffix
 from recbole_damf.methods.bayes_mf.settings import BayesMFSettings
 from recbole_damf.methods.registry import method_named
 from recbole_damf.metrics.catalogue import is_error, is_ours
@@ -105,6 +106,7 @@ def tune(
     model, dataset = model or from_files.get("model"), dataset or from_files.get("dataset")
     if model is None or dataset is None:
         raise SettingsError("Name the model and the dataset, as in --model=DAMF --dataset=coat.")
+    check_suffix(Path(out), "The best settings", [".yaml", ".yml"])
     method = method_named(str(model))
     given = nest_dotted_keys(from_files | settings)
     if isinstance(dataset, Study):

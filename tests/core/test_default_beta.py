@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -30,7 +32,7 @@ def check_no_collapse(study, held_out):
 @pytest.mark.parametrize("selection", [{}, {"by_rating": 0, "by_taste": 0}])
 def test_the_default_does_not_wreck_a_long_tail_and_a_collapse_is_warned_of(selection, caplog):
     study = simulate(users=800, items=1500, by_popularity=2, ratings_per_user=15, **selection)
-    assert evenness(study.training) < 0.15
+    assert evenness(study.training) < 0.4
     check_no_collapse(study, study.training.valid)
     assert "collapse" not in caplog.text
     fit("DAMF", study.training, beta=0.2)
@@ -41,3 +43,13 @@ def test_the_default_does_not_wreck_movielens(shared_data):
     recbole_damf.convert_table(shared_data / "ml-latest-small" / "ratings.csv", "movies")
     study = recbole_damf.load_dataset("movies")
     check_no_collapse(study, study.test)
+
+
+@pytest.mark.parametrize("beta", [None, "auto"])
+def test_items_that_nobody_rated_do_not_switch_the_correction_off(beta):
+    study = simulate(users=400, items=120)
+    catalogue = replace(study.training, n_items=1200)
+    plain, listed = (fit("DAMF", data, beta=beta) for data in (study.training, catalogue))
+    assert listed.settings.beta == pytest.approx(plain.settings.beta, rel=0 if beta is None else 0.4)
+    errors = [each.predictor.evaluate(study.test, ["mse"])["mse"] for each in (plain, listed)]
+    assert errors[1] < 1.05 * errors[0]

@@ -1,6 +1,5 @@
 """The counts and flags that a conversion reports and records."""
 
-import inspect
 import json
 from pathlib import Path
 
@@ -8,11 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import recbole_damf
-from recbole_damf import SettingsError, convert_table, load_dataset, simulate
-from recbole_damf.datasets.options import KuaiRand, KuaiRec, Output, Simulation
+from recbole_damf import convert_table, load_dataset, simulate
 from recbole_damf.datasets.summary import distributions
-from recbole_damf.io.options import Reading, SideOptions
 from tests.conftest import TINY
 from tests.io.logs import LOG
 
@@ -58,24 +54,3 @@ def test_a_split_by_time_counts_the_ratings_of_new_users():
 def test_the_shares_of_a_long_scale_are_those_of_a_histogram():
     values = np.concatenate([np.arange(21.0), [2, 2, 14]])
     assert distributions({"log": values}).shares["log"] == pytest.approx(np.histogram(values, 10)[0] / len(values))
-
-
-GROUPS = {
-    "convert_table": (Output, Reading, SideOptions),
-    "convert_coat": (Output, Reading),
-    "convert_yahoo_r3": (Output, Reading),
-    "convert_cm100k": (Output, Reading),
-    "convert_kuairec": (Output, KuaiRec),
-    "convert_kuairand": (Output, KuaiRand),
-    "simulate": (Simulation,),
-}
-
-
-@pytest.mark.parametrize("name", GROUPS)
-def test_arguments_have_the_defaults_of_their_flags_and_a_misspelt_one_gets_a_hint(name):
-    function = getattr(recbole_damf, name)
-    arguments = inspect.signature(function).parameters
-    for group in GROUPS[name]:
-        assert group(**{key: arguments[key].default for key in group.model_fields}) == group()
-    with pytest.raises(SettingsError, match="Did you mean 'seed'"):
-        function(seeed=1)

@@ -1,5 +1,6 @@
 """A made-up log, to be written in the layouts of well-known public files."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,14 @@ def headed(columns, separator=","):
 
 def headerless(*columns, separator=","):
     return "".join(separator.join(map(str, cells)) + "\n" for cells in zip(*columns, strict=True))
+
+
+def workbook(**sheets):
+    content = io.BytesIO()
+    with pd.ExcelWriter(content) as book:
+        for name, frame in sheets.items():
+            frame.to_excel(book, sheet_name=name, index=False)
+    return content.getvalue()
 
 
 def saved(content, name="log.csv"):

@@ -1,6 +1,5 @@
 """A flag that a message advises exists on the command, applies to the file, and was not already given."""
 
-import io
 import re
 import shlex
 from pathlib import Path
@@ -12,19 +11,11 @@ from click.testing import CliRunner
 from recbole_damf import DataError, load_dataset
 from recbole_damf.cli.main import main
 from tests.helpers import FIXTURES, ROOT
-from tests.io.logs import ITEMS, LOG, STARS, USERS, headed, headerless, saved
+from tests.io.logs import ITEMS, LOG, STARS, USERS, headed, headerless, saved, workbook
 
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]+")
 CLEAN = LOG.to_csv(index=False)
 CATALOGUE = pd.DataFrame({"item": range(501, 526), "shelf": ["a", "b", "c", "d", "e"] * 5})
-
-
-def workbook(**sheets):
-    content = io.BytesIO()
-    with pd.ExcelWriter(content) as book:
-        for name, frame in sheets.items():
-            frame.to_excel(book, sheet_name=name, index=False)
-    return content.getvalue()
 
 
 FAULTS = {
@@ -40,6 +31,8 @@ FAULTS = {
     "another separator": headerless(USERS, ITEMS, STARS, separator="#"),
     "times third": headerless(USERS, ITEMS, LOG["time"], STARS, STARS),
     "codes": headed({"user": USERS, "item": ITEMS, "rating": STARS.replace({1: 0, 2: 99})}),
+    "open dates": headed({"user": 1, "item": 501, "rating": [1, 2], "date": ["01/02/2024", "02/01/2024"]}),
+    "a bad propensity": headed({"user": USERS, "item": ITEMS, "rating": STARS, "propensity": 2}),
     "other ids": "item,shelf\nx,a\ny,b\n",
 }
 MODEL = shlex.quote(str(FIXTURES / "v1/model.pth"))
@@ -53,6 +46,7 @@ COMMANDS = [
     "convert cm100k faulty --overwrite --encoding=cp1251",
     "convert kuairec . --overwrite",
     f"predict {MODEL} faulty",
+    f"predict {MODEL} clean --ratings=faulty",
     f"recommend {MODEL} --ratings=faulty",
     f"recommend {MODEL} --candidates=faulty",
     f"calibrate {MODEL} faulty --out=new.pth",

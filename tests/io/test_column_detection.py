@@ -132,9 +132,12 @@ SUSPECT = {
     "minus one": (rated(np.where(NOISE > 5, -1, STARS * 2)), "--missing-value=-1"),
     "99": (rated(np.where(NOISE > 5, 99, STARS)), "--missing-value=99"),
     "-999": (rated(np.where(NOISE > 5, -999, STARS - 3)), "--missing-value=-999"),
-    "no-break space": (PLAIN["places"] + "Ann Lee;501;3\nAnn\xa0Lee;502;3\n", "user ids differ only in spacing"),
-    "double space": (PLAIN["places"] + "1;Tin Cup;3\n2;Tin  Cup;3\n", "item ids differ only in spacing"),
-    "zero-width space": (PLAIN["places"] + "1\u200b;501;3\n", "user ids differ only in spacing"),
+    "no-break space": (
+        PLAIN["places"] + "Ann Lee;501;3\nAnn\xa0Lee;502;3\n",
+        "user ids differ only in case, in spacing",
+    ),
+    "double space": (PLAIN["places"] + "1;Tin Cup;3\n2;Tin  Cup;3\n", "item ids differ only in case, in spacing"),
+    "zero-width space": (PLAIN["places"] + "1\u200b;501;3\n", "user ids differ only in case, in spacing"),
 }
 
 

@@ -193,7 +193,7 @@ def test_times_that_are_absent_unclear_or_incomplete_cost_no_rating_but_allow_no
     assert "day or the month" in convert(untimed.assign(date="01/02/2024").to_csv(index=False)).warnings[0]
     gappy = untimed.assign(date=DATES.where(LOG.index != 3)).to_csv(index=False)
     assert ratings_in(convert(gappy)) == triples()
-    with pytest.raises(DataError, match="1 have none"):
+    with pytest.raises(DataError, match=r"line 5: 1 row\(s\) have no readable time"):
         convert(gappy, split="time")
     chosen = convert(untimed.assign(step=LOG.index).to_csv(index=False), split="time", time_column="step")
     assert sorted(times_in(chosen, "test")) == list(range(216, 240))

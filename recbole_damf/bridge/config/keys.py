@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from recbole_damf.bridge.config.checks import REFUSED
+from recbole_damf.bridge.patches.splits import EXACT_TIMES
 from recbole_damf.core.module import RatingModule
 from recbole_damf.errors import SettingsError, did_you_mean
 from recbole_damf.methods.registry import METHODS
 
 import recbole
-from recbole.utils import argument_list
+from recbole.config import Config
+from recbole.utils import ModelType, argument_list
 
 # These act on our models as they do on stock ones.
 FOLLOWED = {
@@ -29,7 +31,7 @@ FOLLOWED = {
     *("user_inter_num_interval", "item_inter_num_interval"),
     # Evaluation.
     *("eval_args", "metrics", "topk", "valid_metric_bigger", "eval_batch_size", "metric_decimal_place"),
-    *("repeatable", "tail_ratio"),
+    *("repeatable", "tail_ratio", EXACT_TIMES),
 }
 # `check_conflicts` lets these through only with values that change nothing.
 _CHECKED = {*REFUSED, "train_neg_sample_args", "neg_sampling", "nproc", "world_size", "local_rank"}
@@ -40,6 +42,8 @@ _RECBOLE_KEYS = {
     *argument_list.dataset_arguments,
     *("verbose", "ip", "port", "offset", "group_offset"),
 }
+EVAL_ARGS = ("split", "order", "group_by", "mode")
+_FILTERS = ("rm_dup_inter", "val_interval", "user_inter_num_interval", "item_inter_num_interval")
 
 logger = logging.getLogger(__name__)
 
@@ -67,6 +71,19 @@ def check_keys(given: Mapping[str, Any], defaults: Mapping[str, Any], method: ty
 def report_unused(model: str, keys: list[str], reason: str = "") -> None:
     if keys:
         logger.warning("%s has no use for: %s.%s", model, ", ".join(keys), f" {reason}" if reason else "")
+
+
+def report_unused_by_files(config: Config) -> None:
+    """For a dataset that is split into files, which RecBole neither filters nor splits again."""
+    given = config.external_config_dict
+    ignored = [key for key in _FILTERS if given.get(key) not in (None, "[0,inf)")]
+    if given.get("filter_inter_by_user_or_item"):
+        ignored.append("filter_inter_by_user_or_item")
+    # Sequential models insist on an order, though they do not use it here.
+    needed = ("mode", "order") if config["MODEL_TYPE"] == ModelType.SEQUENTIAL else ("mode",)
+    ignored += [f"eval_args.{key}" for key in EVAL_ARGS if key not in needed and key in given.get("eval_args", ())]
+    if ignored:
+        logger.warning("%s is already split into files, so this is ignored: %s.", config["dataset"], ", ".join(ignored))
 
 
 @functools.cache

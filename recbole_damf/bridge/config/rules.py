@@ -9,11 +9,14 @@ import torch
 from recbole_damf.bridge.config import metrics
 from recbole_damf.bridge.config.checks import check_conflicts, check_single_process
 from recbole_damf.bridge.config.files import nest_dotted_keys
-from recbole_damf.bridge.config.keys import check_keys, report_unused
+from recbole_damf.bridge.config.keys import EVAL_ARGS, check_keys, report_unused
+from recbole_damf.bridge.patches.splits import EXACT_TIMES
+from recbole_damf.core.checkpoint_stamp import read_stamp
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.module import RatingModule
 from recbole_damf.errors import SettingsError
 from recbole_damf.metrics.catalogue import DEFAULT_METRICS, DEFAULT_TOPK
+from recbole_damf.training.checkpoints import checkpoint_of, read_checkpoint
 from recbole_damf.training.distributed.ranks import local_rank
 from recbole_damf.training.run_options import CHECKPOINT_SECONDS
 from recbole_damf.training.trainer_setup import check_lightning_keys
@@ -22,7 +25,6 @@ from recbole.config import Config
 from recbole.utils import EvaluatorType
 
 RUN_DEFAULTS = {"lightning": None, "resume": None, "checkpoint_seconds": CHECKPOINT_SECONDS}
-_EVAL_ARGS = ("split", "order", "group_by", "mode")
 # A path at which nobody can put a file.
 NO_FILE = f"{os.devnull}/unused"
 # Reading the files is quick, and never stale. With no path, RecBole would pick up a stock model's saved dataset.
@@ -69,6 +71,9 @@ def settle(config: Config, stock_step: Callable[[], None]) -> None:
     values["valid_metric_bigger"] = metrics.is_bigger_better(values["valid_metric"])
     metrics.check_valid_metric(values)
     _report_idle_settings(config, bool(catalogue))
+    if values["resume"] and values["eval_args"]["order"] == "TO" and EXACT_TIMES not in config.external_config_dict:
+        # A run goes on with the split that it began with.
+        config[EXACT_TIMES] = read_stamp(read_checkpoint(checkpoint_of(values["resume"])))["format_version"] > 3
 
 
 def _eval_args(given: dict[str, Any], catalogue: list[str]) -> dict[str, Any]:
@@ -96,7 +101,7 @@ def _report_idle_settings(config: Config, ranks_catalogue: bool) -> None:
     """Settings that we follow in general, and that have no effect beside the others in this config."""
     given = config.external_config_dict
     eval_args = given.get("eval_args") or {}
-    report_unused(config.model, [f"eval_args.{key}" for key in eval_args if key not in _EVAL_ARGS])
+    report_unused(config.model, [f"eval_args.{key}" for key in eval_args if key not in EVAL_ARGS])
     if not ranks_catalogue:
         idle = [key for key in ("repeatable", "tail_ratio") if given.get(key)]
         if "labeled" not in str(eval_args.get("mode", "labeled")):

@@ -18,6 +18,7 @@ from recbole_damf.bridge.config.keys import keys_of_stock_models
 from recbole_damf.bridge.config.plain import plain_config
 from recbole_damf.bridge.config.rules import NO_FILE
 from recbole_damf.bridge.model import TRAINED_IDS, other_parameters
+from recbole_damf.bridge.patches.splits import EXACT_TIMES
 from recbole_damf.bridge.reading.side_tables import OLD_FEATURE_RULES
 from recbole_damf.data.ratings import fingerprint_of
 from recbole_damf.errors import DataError
@@ -28,7 +29,13 @@ from recbole.config import Config
 from recbole.utils import argument_list
 
 # What decides how the dataset is read, split and scored.
-_READING = {*argument_list.dataset_arguments, *argument_list.evaluation_arguments, "encoding", "tail_ratio"}
+_READING = {
+    *argument_list.dataset_arguments,
+    *argument_list.evaluation_arguments,
+    "encoding",
+    "tail_ratio",
+    EXACT_TIMES,
+}
 _KEPT = {*_READING, "state", "use_gpu"}
 # RecBole reads these too, though none of its config files lists them.
 _UNLISTED = {

@@ -1,4 +1,4 @@
-"""Teaches RecBole's `Config` our models. For any other model each step runs as it was meant to."""
+"""Teaches RecBole's `Config` our models. Any other model is only told which settings it ignores."""
 
 import functools
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from recbole_damf.bridge.patches.lookups import SUBCLASSES, is_for_ours, method_of, our_method
+from recbole_damf.bridge.patches.splits import EXACT_TIMES
 
 if TYPE_CHECKING:
     from recbole.config import Config
@@ -60,6 +61,7 @@ def _name_model(config: "Config", stock: Callable[..., Any], model: Any, dataset
 
 def _load_defaults(config: "Config", stock: Callable[..., None], *arguments: object) -> None:
     stock(*arguments)
+    config.internal_config_dict[EXACT_TIMES] = True
     if method := method_of(config.model_class):
         from recbole_damf.bridge.config.rules import lay_defaults
 
@@ -71,11 +73,14 @@ def _load_defaults(config: "Config", stock: Callable[..., None], *arguments: obj
 
 
 def _settle(config: "Config", stock: Callable[[], None]) -> None:
-    if not is_for_ours(config):
-        return stock()
     from recbole_damf.bridge.config.rules import settle
+    from recbole_damf.bridge.config.stock_keys import report_unused_by_stock_model
 
-    settle(config, stock)
+    if is_for_ours(config):
+        settle(config, stock)
+    else:
+        stock()
+        report_unused_by_stock_model(config)
 
 
 def _choose_device(config: "Config", stock: Callable[[], None]) -> None:

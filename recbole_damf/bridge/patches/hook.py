@@ -11,15 +11,24 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from recbole_damf.bridge.patches import compat, lookups, pandas_compat, stock_files
+from recbole_damf.bridge.patches import compat, lookups, pandas_compat, splits, stock_files
 from recbole_damf.bridge.patches import config as config_patches
 
 _NEED_NUMPY_ALIASES = ("recbole", "ray")
 _QUICK_START = "recbole.quick_start.quick_start"
+
+
+def _mend_dataset(module: ModuleType) -> None:
+    pandas_compat.mend_dataset(module)
+    splits.check_splits(module)
+
+
 _PATCHES: dict[str, Callable[[Any], None]] = {
     "recbole.config.configurator": config_patches.teach_config,
     "recbole.data.dataset": lookups.offer_datasets,
-    "recbole.data.dataset.dataset": pandas_compat.mend_dataset,
+    "recbole.data.dataloader.general_dataloader": splits.mend_ranking_loaders,
+    "recbole.data.dataset.dataset": _mend_dataset,
+    "recbole.data.dataset.sequential_dataset": pandas_compat.mend_sessions,
     "recbole.data.utils": lookups.offer_loaders,
     "recbole.evaluator.collector": compat.mend_collector,
     "recbole.model.abstract_recommender": compat.mend_dok_matrix,

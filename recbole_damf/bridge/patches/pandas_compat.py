@@ -15,6 +15,11 @@ def mend_dataset(module: Any) -> None:
     dataset._dataframe_to_interaction = _as_earlier_pandas()(dataset._dataframe_to_interaction)
 
 
+def mend_sessions(module: Any) -> None:
+    dataset = module.SequentialDataset
+    dataset._benchmark_presets = _as_earlier_pandas()(dataset._benchmark_presets)
+
+
 def _mend_fillna(dataset: Any, kinds: Any) -> None:
     """On pandas 3, `frame[column].fillna(inplace=True)` warns and does nothing; on pandas 2 it warns."""
     fill_nan = dataset._fill_nan

@@ -32,6 +32,19 @@ _CALLED = {
     "numpy._core.multiarray": {"_reconstruct", "scalar"},
 }
 _NAMED = {("numpy", "ndarray"), ("numpy", "matrix"), ("yaml.loader", "FullLoader")}
+# SASRecF, DIN and their kin pickle a layer whole, with its dataset. Its weights are in the `state_dict` too.
+_SKIPPED_MODULES = ("recbole.model.layers", "recbole.data.", "torch.nn.modules.", "logging")
+_SKIPPED_NAMES = {("builtins", "set"), ("collections", "Counter")}
+
+
+class _Skipped(dict[object, object]):
+    """Stands in for an object that is not needed, and does nothing with what the file gives it."""
+
+    def __init__(self, *_: object) -> None:
+        pass
+
+    def __setstate__(self, _: object) -> None:
+        pass
 
 
 def load_untrusted(path: Path, torch_load: Callable[..., Any]) -> Any:
@@ -50,7 +63,10 @@ def load_untrusted(path: Path, torch_load: Callable[..., Any]) -> Any:
 def _unpickle_stock_file(path: Path, torch_load: Callable[..., Any]) -> dict[str, Any]:
     try:
         reader = SimpleNamespace(__name__="pickle", Unpickler=_StockUnpickler)
-        return dict(torch_load(weights_only=False, pickle_module=reader))
+        content = dict(torch_load(weights_only=False, pickle_module=reader))
+        if others := content.get("other_parameter"):
+            content["other_parameter"] = {name: each for name, each in others.items() if not isinstance(each, _Skipped)}
+        return content
     except Exception as error:
         raise DataError(
             f"{path} is not a model file of recbole-damf or of a stock RecBole model: {error}. "
@@ -70,9 +86,11 @@ class _StockUnpickler(pickle._Unpickler):
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self._callable: list[Any] = []
+        self._callable: list[Any] = [_Skipped]
 
     def find_class(self, module: str, name: str) -> Any:
+        if module.startswith(_SKIPPED_MODULES) or (module, name) in _SKIPPED_NAMES:
+            return _Skipped
         called = name in _CALLED.get(module, ())
         if called or (module, name) in _NAMED:
             found = super().find_class(module, name)
@@ -97,12 +115,12 @@ class _StockUnpickler(pickle._Unpickler):
         target, state = self.stack[-2:]
         # With another state, a type of array could make NumPy take the file's bytes for pointers.
         is_plain_dtype = isinstance(target, np.dtype) and state == np.dtype(target.str).__reduce__()[2]
-        if not (is_plain_dtype or isinstance(target, Config | spmatrix | np.ndarray | OrderedDict)):
+        if not (is_plain_dtype or isinstance(target, Config | spmatrix | np.ndarray | OrderedDict | _Skipped)):
             raise pickle.UnpicklingError(f"it alters {target!r}")
         pickle._Unpickler.load_build(self)  # type: ignore[attr-defined]
 
     def load_newobj(self) -> None:
-        if not issubclass(self.stack[-2], Config | spmatrix):
+        if not issubclass(self.stack[-2], Config | spmatrix | _Skipped):
             raise pickle.UnpicklingError(f"it calls {self.stack[-2]!r}")
         pickle._Unpickler.load_newobj(self)  # type: ignore[attr-defined]
 

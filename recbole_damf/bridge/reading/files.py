@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from recbole_damf.bridge.config.checks import check_conflicts
+from recbole_damf.bridge.config.keys import report_unused_by_files
 from recbole_damf.bridge.reading.parts import Layout, files_signature, find_layout
 from recbole_damf.bridge.reading.side_tables import SIDES, SideFile, choose_features, read_side_file, wanted_fields
 from recbole_damf.data.features import Feature
@@ -15,14 +16,13 @@ from recbole_damf.datasets.folder import read_record
 from recbole_damf.errors import DataError, did_you_mean
 from recbole_damf.io.atomic_reader import AtomicFile
 from recbole_damf.io.safe_write import recover_folder
+from recbole_damf.io.tables.ids import id_problems, warn_of_doubtful_ids
 
 from recbole.config import Config
 from recbole.data.dataset import Dataset
 from recbole.utils import FeatureSource, FeatureType
 
 PROPENSITY_FIELD = "propensity"
-_FILTERS = ("rm_dup_inter", "val_interval", "user_inter_num_interval", "item_inter_num_interval")
-_SPLITTING = ("split", "order", "group_by")
 
 logger = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ class RatingFiles(Dataset):
         self.layout = find_layout(folder, name, self.record, self.config["benchmark_filename"])
         if self.layout.files:
             self.benchmark_filename_list = list(self.layout.files.values())
-            self._report_ignored_settings()
+            report_unused_by_files(self.config)
         super()._load_data(name, path)
         self._side_tables = self._read_feature_tables() if self.config["features"] else {}
 
@@ -75,16 +75,6 @@ class RatingFiles(Dataset):
             # Once it has the files, RecBole waits for a process group that does not exist.
             if not folder.is_dir():
                 raise
-
-    def _report_ignored_settings(self) -> None:
-        given = self.config.external_config_dict
-        ignored = [key for key in _FILTERS if given.get(key) not in (None, "[0,inf)")]
-        if given.get("filter_inter_by_user_or_item"):
-            ignored.append("filter_inter_by_user_or_item")
-        ignored += [f"eval_args.{key}" for key in _SPLITTING if key in given.get("eval_args", ())]
-        if ignored:
-            name = self.dataset_name
-            logger.warning("%s is already split into files, so this is ignored: %s.", name, ", ".join(ignored))
 
     def _load_feat(self, filepath: str, source: FeatureSource) -> pd.DataFrame | None:
         if source == FeatureSource.INTERACTION:
@@ -122,6 +112,8 @@ class RatingFiles(Dataset):
 
     def _data_processing(self) -> None:
         super()._data_processing()
+        if not self.record:
+            self._warn_of_doubtful_ids()
         for side, table in self._side_tables.items():
             self._number_unrated(side, table)
         ids = dict(zip(SIDES, self.ids(), strict=True))
@@ -131,6 +123,13 @@ class RatingFiles(Dataset):
             self._report_context()
         self.item_titles = self._read_titles(ids["item"])
         del self._side_tables
+
+    def _warn_of_doubtful_ids(self) -> None:
+        """As `convert` does for our own datasets. Here no flag could skip an id that has lost digits, so it stays."""
+        for side, ids in zip(SIDES, self.ids(), strict=True):
+            warn_of_doubtful_ids(self.dataset_name, side, ids)
+            if problems := id_problems(ids):
+                logger.warning("%s: the %s %s.", self.dataset_name, side, next(iter(problems.values())))
 
     def _rated_ids(self) -> dict[str, list[str]]:
         fields = zip(SIDES, (self.uid_field, self.iid_field), strict=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from recbole_damf.datasets.folder import MCAR_PART, PARTS, part_file
+from recbole_damf.datasets.folder import MCAR_PART, PARTS, part_file, read_record
 from recbole_damf.errors import DataError, SettingsError
 
 TRAIN, VALID, TEST = PARTS
@@ -42,8 +42,14 @@ def find_layout(folder: Path, name: str, record: dict[str, Any], asked: list[str
                 f"{part_file(folder, name, file)} is missing. Check the dataset's name, or make the "
                 "dataset with `recbole-damf convert`."
             )
-    uniform_files = (TEST, MCAR_PART) if record.get("uniform_test", has_sample) else (MCAR_PART,)
-    return Layout(files, frozenset(part for part, file in files.items() if file in uniform_files))
+    uniform = uniform_files(folder, name)
+    return Layout(files, frozenset(part for part, file in files.items() if file in uniform))
+
+
+def uniform_files(folder: Path, name: str) -> tuple[str, ...]:
+    """The middles of the names of the files that were sampled uniformly."""
+    has_sample = part_file(folder, name, MCAR_PART).is_file()
+    return (TEST, MCAR_PART) if (read_record(folder, name) or {}).get("uniform_test", has_sample) else (MCAR_PART,)
 
 
 def _files_by_part(asked: Sequence[str]) -> dict[str, str]:

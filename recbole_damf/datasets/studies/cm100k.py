@@ -12,6 +12,7 @@ from recbole_damf.io.options import Reading
 from recbole_damf.io.rating_frames import in_canonical_order, take_rows
 from recbole_damf.io.tables.reader import read_numbered_ratings
 from recbole_damf.io.tables.sources import Source, find_files, is_archive, on_disk
+from recbole_damf.validation import changed, warn_of_unused
 
 CREDIT = "CM100k is by Cañamares and Castells, SIGIR 2018. It states no licence: ask its authors before you pass it on."
 # The download has the first name, and its README the second.
@@ -23,6 +24,8 @@ _STREAM = 2018
 
 def read_cm100k(place: Path, reading: Reading, seed: int) -> RawStudy:
     """A fifth of the pairs is the uniform sample. Of the rest, the log has those that the user knew."""
+    fixed = [name for name in changed(Reading, reading) if name.endswith("_column") and name != "time_column"]
+    warn_of_unused(fixed, "CM100k's columns are fixed.")
     is_the_file = place.is_file() and not is_archive(on_disk(place))
     (file,) = [on_disk(place)] if is_the_file else find_files(place, _LAYOUTS).values()
     ratings = _read_column(file, 3, "rating", range(1, 5), reading)
@@ -48,8 +51,7 @@ def read_cm100k(place: Path, reading: Reading, seed: int) -> RawStudy:
 
 def _read_column(file: Source, number: int, content: str, allowed: range, reading: Reading) -> pd.DataFrame:
     """The pairs in canonical order, with this column as their `rating`."""
-    columns = {"user_column": 1, "item_column": 2, "rating_column": number}
-    frame = read_numbered_ratings(file, reading.model_copy(update=columns))
+    frame = read_numbered_ratings(file, reading | {"user_column": 1, "item_column": 2, "rating_column": number})
     wrong = frame[~frame["rating"].between(allowed[0], allowed[-1])]
     if len(wrong):
         user, item, value = wrong.iloc[0]

@@ -8,7 +8,7 @@ import pandas as pd
 from recbole_damf.datasets.raw_study import RawStudy, numbered_frame
 from recbole_damf.errors import DataError
 from recbole_damf.io.notes import note
-from recbole_damf.io.options import Reading
+from recbole_damf.io.options import Reading, unused_options
 from recbole_damf.io.tables import text
 from recbole_damf.io.tables.grids import Hints, open_grid
 from recbole_damf.io.tables.header import find_start
@@ -16,6 +16,7 @@ from recbole_damf.io.tables.numbers import BadCellError, is_number, parse_number
 from recbole_damf.io.tables.reader import read_numbered_ratings
 from recbole_damf.io.tables.side_tables import FieldRecord, SideTable
 from recbole_damf.io.tables.sources import Source, find_files
+from recbole_damf.validation import warn_of_unused
 
 CREDIT = (
     'Coat is by Schnabel, Swaminathan, Singh, Chandak and Joachims, "Recommendations as Treatments", '
@@ -37,8 +38,10 @@ def read_coat(place: Path | Source, reading: Reading) -> RawStudy:
         log, uniform = (read_numbered_ratings(files[name], reading) for name in _TRIPLES)
         return RawStudy(log, uniform, source)
 
+    warn_of_unused(unused_options(reading, ["encoding", "duplicates"]), "Coat's matrices have a fixed layout.")
+
     def matrix(name: str, shape: tuple[int, ...] = (), allowed: range | None = None) -> np.ndarray:
-        return _read_matrix(files[name], shape, allowed, reading.encoding)
+        return _read_matrix(files[name], shape, allowed, reading["encoding"])
 
     train = matrix(MATRICES[0], allowed=range(6))
     test = matrix(MATRICES[1], train.shape, range(6))
@@ -51,7 +54,7 @@ def read_coat(place: Path | Source, reading: Reading) -> RawStudy:
     features = {}
     for (side, (values, names)), count in zip(_FEATURES.items(), train.shape, strict=True):
         if values in files and names in files:
-            labels = _read_labels(files[names], reading.encoding)
+            labels = _read_labels(files[names], reading["encoding"])
             features[side] = _decode_one_hot(side, matrix(values, (count, len(labels)), range(2)), labels)
     return RawStudy(_rated(train, propensities), _rated(test, propensities), source, features)
 

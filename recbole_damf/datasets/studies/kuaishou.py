@@ -95,7 +95,10 @@ def _read_typed(file: Source, label: str, time: str) -> pd.DataFrame | None:
     if not len(table) or any(table[name].null_count for name in _IDS) or not np.isfinite(ratings).all():
         return None
     columns = {side: table[name].to_numpy() for side, name in zip(SIDES, _IDS, strict=True)}
-    return pd.DataFrame(columns | {"rating": ratings, "timestamp": in_seconds(table[time].to_numpy())}, copy=False)
+    times = in_seconds(table[time].to_numpy())
+    if not np.isnan(times.seconds).all():
+        note(f"{file.name}: {times.describe()}")
+    return pd.DataFrame(columns | {"rating": ratings, "timestamp": times.seconds}, copy=False)
 
 
 def _read_carefully(file: Source, label: str, time: str) -> pd.DataFrame:

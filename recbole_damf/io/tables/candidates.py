@@ -6,7 +6,7 @@ import pandas as pd
 
 from recbole_damf.errors import DataError
 from recbole_damf.io.notes import listed, note
-from recbole_damf.io.options import PAIR_FLAGS, Reading, advising
+from recbole_damf.io.options import CANDIDATE_FLAGS, Reading, advising, column_choice
 from recbole_damf.io.tables import column_names, column_types, text
 from recbole_damf.io.tables.cells import gather
 from recbole_damf.io.tables.columns import ID_ROLES, Layout, TableSample, chosen_column, named
@@ -15,6 +15,7 @@ from recbole_damf.io.tables.header import find_start
 from recbole_damf.io.tables.numbers import is_number
 from recbole_damf.io.tables.text import HEAD_ROWS, Row, filled_width, usual_width
 from recbole_damf.io.tables.values import to_rows
+from recbole_damf.validation import completed
 
 
 def read_candidates(table: TableInput, reading: Reading) -> pd.DataFrame:
@@ -22,16 +23,16 @@ def read_candidates(table: TableInput, reading: Reading) -> pd.DataFrame:
 
     The table has one id a line, with or without a header, or is a wider one such as a catalogue.
     """
-    with advising(reading, PAIR_FLAGS):
-        return _read(table, reading)
+    with advising(reading, CANDIDATE_FLAGS):
+        return _read(table, completed(Reading, reading))
 
 
 def _read(table: TableInput, reading: Reading) -> pd.DataFrame:
     def is_header(cells: list[str]) -> bool:
-        names_items = named(cells, "item", reading.item_column) or any(map(column_names.names_an_id, cells))
+        names_items = named(cells, "item", reading["item_column"]) or any(map(column_names.names_an_id, cells))
         return bool(names_items) and not any(map(is_number, cells))
 
-    grid = open_grid(table, Hints(reading.encoding, reading.sheet, reading.separator, is_header=is_header))
+    grid = open_grid(table, Hints(reading["encoding"], reading["sheet"], reading["separator"], is_header=is_header))
     sample = grid.take_sample()
     if grid.delimited and not _has_columns(sample, grid.delimited.separator):
         # Each line is one id, though it may hold commas or spaces.
@@ -70,7 +71,7 @@ def _has_columns(sample: list[Row], separator: str) -> bool:
 
 
 def _choose(table: TableSample, reading: Reading) -> dict[str, int]:
-    choices = {role: getattr(reading, f"{role}_column") for role in ID_ROLES}
+    choices = {role: column_choice(reading, role) for role in ID_ROLES}
     columns = {role: chosen_column(table, role, choice) for role, choice in choices.items() if choice is not None}
     if table.header:
         guesses = _by_name(table.header)

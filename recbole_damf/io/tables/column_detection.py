@@ -1,10 +1,12 @@
 """Guesses the columns that no flag names, and checks each guess against the column's values."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from recbole_damf.errors import DataError
-from recbole_damf.io.notes import listed, warn
+from recbole_damf.io.notes import advice, listed, warn
 from recbole_damf.io.tables import column_names, column_types
 from recbole_damf.io.tables.columns import ID_ROLES, TableSample, Wanted, ask_for, chosen_column, only, required
 from recbole_damf.io.tables.numbers import TRUTHS, is_number
@@ -53,14 +55,14 @@ def _believable_ratings(table: TableSample, tiers: list[list[int]], columns: dic
     if not kept[0]:
         best = tiers[0][0]
         warn(
-            f"{table.where}: {table.label(best)} {faults[best]}, so it was not taken as the rating. "
-            "To choose otherwise, give --rating-column.",
+            f"{table.where}: {table.label(best)} {faults[best]}, so it was not taken as the rating."
+            + advice(" To choose otherwise, give --rating-column.")
         )
     elif rivals:
         # Where items seldom come back, their averages cannot be told by the values.
         warn(
             f"{table.where}: took {table.label(kept[0][0])} as the rating, though {table.label(rivals[0])} "
-            "could be it. Choose with --rating-column.",
+            f"could be it.{advice(' Choose with --rating-column.')}"
         )
     return believable
 
@@ -71,10 +73,15 @@ def _why_no_rating(table: TableSample, index: int, columns: dict[str, int]) -> s
         return "holds no numbers"
     if column_types.like_times(cells):
         return "holds times"
-    for role in ID_ROLES:
-        if role in columns and column_types.is_fixed_by(_codes(table.column(columns[role])), _codes(cells)):
-            return f"never varies for one {role}, like an average"
-    return None
+    role = _fixed_for(table, index, columns)
+    return role and f"never varies for one {role}, like an average"
+
+
+def _fixed_for(table: TableSample, index: int, columns: dict[str, int]) -> str | None:
+    """The user or the item, if the column describes that and not a single rating."""
+    values = _codes(table.column(index))
+    roles = (role for role in ID_ROLES if role in columns)
+    return next((role for role in roles if column_types.is_fixed_by(_codes(table.column(columns[role])), values)), None)
 
 
 def _codes(cells: list[str]) -> np.ndarray:
@@ -88,8 +95,8 @@ def _spare_id_column(table: TableSample, header: list[str], role: str, columns: 
     possible = [index for index in spare if _could_be_ids(header[index], table.column(index))]
     if not possible:
         raise DataError(
-            f"{table.where}: there is no {role} column among {listed(header)}. "
-            f"If one of them does hold the {role}, name it with --{role}-column."
+            f"{table.where}: there is no {role} column among {listed(header)}."
+            + advice(f" If one of them does hold the {role}, name it with --{role}-column.")
         )
     if len(possible) > 1:
         ids = [index for index in possible if column_names.names_an_id(header[index])]
@@ -100,10 +107,10 @@ def _spare_id_column(table: TableSample, header: list[str], role: str, columns: 
     took = f"{table.where}: took {table.label(found)} as the {role}"
     is_id = column_names.names_an_id(header[found])
     if not is_id and column_types.like_times(table.column(found)):
-        warn(f"{took}, though it looks like times. Check --{role}-column.")
+        warn(f"{took}, though it looks like times." + advice(f" Check --{role}-column."))
     # Items go by countless names, such as `trail_id`, so that alone needs no warning.
     elif len(spare) > 1 and not (is_id and role == "item"):
-        warn(f"{took}. If it is not, give --{role}-column.")
+        warn(f"{took}." + advice(f" If it is not, give --{role}-column."))
     return found
 
 
@@ -141,24 +148,28 @@ def _rating_by_values(table: TableSample, columns: dict[str, int]) -> int:
     cells = table.column(usual)
     free = [index for index in range(table.width) if index not in columns.values()]
     others = [index for index in free if column_types.like_ratings(table.column(index))]
-    holds = "times" if column_types.like_times(cells) else None
+    others = [index for index in others if _fixed_for(table, index, columns) != "item"]
+    fault = "holds times" if column_types.like_times(cells) else None
     # Among names, a few may be numbers, such as the title 1984.
-    if not holds and column_types.mostly(cells, lambda cell: not is_number(cell) and cell.casefold() not in TRUTHS):
+    if not fault and column_types.mostly(cells, lambda cell: not is_number(cell) and cell.casefold() not in TRUTHS):
         # Counts will do, if nothing looks like a rating.
         others = others or [index for index in free if _like_amounts(table.column(index))]
-        holds = "text" if others else None
+        fault = "holds text" if others else None
+    elif not fault and others and _fixed_for(table, usual, columns) == "item":
+        fault = "never varies for one item"
     suggestion = " or ".join(f"--rating-column {index + 1}" for index in others[:5])
-    if holds is None:
+    if fault is None:
         if others:
             warn(
-                f"{table.where} has no header, and more than one column could be the rating. "
-                f"Took column {usual + 1}; confirm with --rating-column {usual + 1}, or give {suggestion}.",
+                f"{table.where} has no header, and more than one column could be the rating. Took column {usual + 1}"
+                + advice(f"; confirm with --rating-column {usual + 1}, or give {suggestion}")
+                + "."
             )
         return usual
-    problem = f"{table.where}: column {usual + 1} holds {holds}"
+    problem = f"{table.where}: column {usual + 1} {fault}"
     if len(others) != 1:
-        raise DataError(f"{problem}, so it is not the rating. Give {suggestion or '--rating-column'}.")
-    warn(f"{problem}, so column {others[0] + 1} was taken as the rating. Confirm with {suggestion}.")
+        raise DataError(f"{problem}, so it is not the rating." + advice(f" Give {suggestion or '--rating-column'}."))
+    warn(f"{problem}, so column {others[0] + 1} was taken as the rating." + advice(f" Confirm with {suggestion}."))
     return others[0]
 
 
@@ -185,4 +196,10 @@ def time_column(table: TableSample, choice: str | int | None, taken: set[int]) -
     serial = [
         index for index in candidates if column_types.like_serial_dates(column_types.numbers_in(table.column(index)))
     ]
-    return next(iter(numeric + timed + serial), None)
+    # These may well be dates in a form that we cannot read, which the user should hear of.
+    unread = [index for index in candidates if column_types.mostly(table.column(index), _could_be_a_date)]
+    return next(iter(numeric + timed + serial + unread), None)
+
+
+def _could_be_a_date(cell: str) -> bool:
+    return not is_number(cell) and sum(map(str.isdigit, cell)) >= 3 and not re.match(r"\d+:\d\d\S*( ?\w+)?$", cell)

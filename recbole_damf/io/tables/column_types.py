@@ -1,10 +1,10 @@
 """What a sample of a column's cells looks like. One odd cell does not change the verdict."""
 
-import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from recbole_damf.io.tables.dates import is_date
 from recbole_damf.io.tables.numbers import is_number, read_numbers
 
 # How programs write that a cell has no value, and how people do.
@@ -12,16 +12,6 @@ NULLS = frozenset({"", "\\n", "#n/a", "n/a", "nan", "null"})
 _NO_VALUE = NULLS | {"-", "--", "\u2013", "\u2014", "?", ".", "na", "n.a.", "none", "unknown"}
 # Without punctuation, so that the first stands for any dash or question mark.
 _NO_ANSWER = frozenset({"", "na", "dk", "idk", "dontknow", "idontknow", "donotknow", "notsure", "skip", "skipped"})
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = re.compile(
-    r"((1[7-9]|20)\d\d([-/.])\d\d?\3\d\d?"
-    r"|\d\d?([-/.])\d\d?\4(19|20)?\d\d"
-    r"|\d\d? \d\d?, (19|20)\d\d"
-    rf"|([a-z]+,? )?{_MONTH} \d\d?,? (\d\d:.* )?(19|20)\d\d"
-    rf"|([a-z]+,? )?\d\d?[- ]{_MONTH}[- ](19|20)?\d\d"
-    r")([ T,].*)?",
-    re.IGNORECASE,
-)
 # Seconds since 1970, from 1990 to 2040.
 _EPOCH_RANGE = (6.3e8, 2.2e9)
 _MOST = 0.9
@@ -46,10 +36,6 @@ def mostly(cells: Sequence[str], test: Callable[[str], object]) -> bool:
 def numbers_in(cells: Sequence[str]) -> np.ndarray:
     values, _ = read_numbers(cells, largest=np.inf)
     return values[~np.isnan(values)]
-
-
-def is_date(cell: str) -> bool:
-    return bool(_DATE.fullmatch(cell))
 
 
 def like_dates(cells: Sequence[str]) -> bool:

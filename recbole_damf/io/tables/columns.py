@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from recbole_damf.errors import DataError
-from recbole_damf.io.notes import listed
+from recbole_damf.io.notes import advice, listed
 from recbole_damf.io.tables import column_names
 
 # For each role, a column by name or by number from 1. None asks for it to be found.
@@ -81,11 +81,13 @@ def chosen_column(table: TableSample, role: str, choice: str | int) -> int:
 
 
 def ask_for(roles: list[str]) -> str:
-    return f"{', '.join(roles)}. Give {', '.join(f'--{role}-column' for role in roles)}, by name or number."
+    flags = ", ".join(f"--{role}-column" for role in roles)
+    return f"{', '.join(roles)}." + advice(f" Give {flags}, by name or number.")
 
 
 def only(table: TableSample, role: str, found: list[int]) -> int:
     if len(found) > 1:
         options = " or ".join(f"{table.label(index)} (column {index + 1})" for index in found)
-        raise DataError(f"{table.where}: the {role} could be {options}. Rename one, or choose with --{role}-column.")
+        choose = advice(f", or choose with --{role}-column")
+        raise DataError(f"{table.where}: the {role} could be {options}. Rename one{choose}.")
     return found[0]

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from recbole_damf.io.arrow_csv import UnreadableError, read_columns
-from recbole_damf.io.tables.cell_text import cell_text
+from recbole_damf.io.tables.cell_text import column_texts
 from recbole_damf.io.tables.cells import Cells, Coded
 from recbole_damf.io.tables.columns import Layout
 from recbole_damf.io.tables.grids import Delimited
@@ -72,8 +72,11 @@ def gather_typed(frame: pd.DataFrame, layout: Layout) -> Cells | None:
     columns = {}
     try:
         for role, index in layout.columns.items():
+            if frame.dtypes.iloc[index] == np.float16:
+                # pandas has no index of this type.
+                return None
             codes, distinct = pd.factorize(frame.iloc[:, index], use_na_sentinel=False)
-            columns[role] = _merged(codes, [cell_text(value) for value in distinct.tolist()])
+            columns[role] = _merged(codes, column_texts(distinct))
         times = None if layout.time is None else pa.array(frame.iloc[:, layout.time].array, from_pandas=True)
         if times is not None and pa.types.is_nested(times.type):
             return None

@@ -13,6 +13,7 @@ import pandas as pd
 from recbole_damf.data.encodings import Origin
 from recbole_damf.io.tables import column_names, column_types, times
 from recbole_damf.io.tables.cell_text import SEQUENCES, cell_text
+from recbole_damf.io.tables.dates import Dates, is_date
 from recbole_damf.io.tables.numbers import in_plain_digits, read_plain_numbers
 
 _SAMPLE = 1000
@@ -148,7 +149,7 @@ def as_numbers(column: Column, earlier: Origin) -> tuple[np.ndarray, Origin]:
         return _unless_serial_dates(column, np.where(np.isinf(numbers), np.nan, numbers), {})
     codes, distinct = pd.factorize(np.array(column.texts, dtype=object))
     texts = [in_plain_digits(text).replace("\u2019", "'") for text in distinct]
-    n_dates = sum(column_types.is_date(_with_day(text)) for text in column.sample)
+    n_dates = sum(is_date(_with_day(text)) for text in column.sample)
     if n_dates > 0.1 * len(column.sample):
         numbers, origin = _years(texts, earlier)
         return numbers[codes], origin
@@ -174,12 +175,11 @@ def _with_day(text: str) -> str:
 
 
 def _years(texts: list[str], earlier: Origin) -> tuple[np.ndarray, Origin]:
-    try:
-        day_first = times.is_day_first(texts, earlier.get("day_first", False))
-    except times.AmbiguousDatesError:
-        # The year matters most, and it is the same either way.
-        day_first = earlier.get("day_first", False)
-    years = _year_of(times.from_dates(list(map(_with_day, texts)), day_first))
+    dates, usual = Dates(map(_with_day, texts)), earlier.get("day_first", False)
+    # The year matters most, and it is the same whether the day or the month comes first.
+    order = dates.likeliest_order("dmy" if usual else "mdy").order
+    day_first = usual if order is None else order == "dmy"
+    years = _year_of(dates.midnights(order or ("dmy" if usual else "mdy")) + np.nan_to_num(dates.clocks))
     bare = [float(text) if re.fullmatch(r"[12]\d{3}(\.\d+)?", text) else np.nan for text in texts]
     return np.where(np.isnan(years), bare, years), {"unit": "date", "day_first": day_first}
 

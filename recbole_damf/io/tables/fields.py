@@ -196,7 +196,8 @@ def describe(field: Field, encoding: Encoding) -> str:
         parts.append(f"{len(encoding['scalings'])} numbers")
     elif field.kind == "number":
         if unit := field.origin.get("unit"):
-            parts.append("dates as years" if unit == "date" else f"in {unit}")
+            years = f"dates as years, from {field.values.min() // 1:.0f} to {field.values.max() // 1:.0f}"
+            parts.append(years if unit == "date" else f"in {unit}")
         if encoding["scalings"][0]["log_unit"]:
             parts.append("on a log scale")
         parts += [f"{code:g} as a code" for code in encoding["codes"]]

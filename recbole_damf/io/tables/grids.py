@@ -12,8 +12,7 @@ from typing import NamedTuple, TypeAlias
 import pandas as pd
 
 from recbole_damf.errors import DataError
-from recbole_damf.io.notes import note
-from recbole_damf.io.options import SEPARATOR_NAMES
+from recbole_damf.io.notes import advice, note
 from recbole_damf.io.tables import text
 from recbole_damf.io.tables.json_rows import is_json, json_rows
 from recbole_damf.io.tables.numbers import is_number
@@ -26,6 +25,8 @@ TableInput: TypeAlias = pd.DataFrame | Source | str | PathLike[str]
 _SAMPLE_ROWS = 1000
 # A zip of a gzip file of a table is as deep as honest files go.
 _DEEPEST_PACKING = 2
+_SEPARATOR_NAMES = {"\t": "tab", " ": "space"}
+_SEPARATORS_BY_NAME = {"tab": "\t", r"\t": "\t", "space": " "}
 _BLOCK_HEADING = re.compile(r"\w*\d:")
 _SEPARATOR = re.compile(r"\t|::|[;|,]")
 
@@ -55,7 +56,7 @@ class Grid:
         if self.delimited is None:
             return f"{self.name}: {layout}."
         separator = self.delimited.separator
-        return f"{self.name}: split at {SEPARATOR_NAMES.get(separator, repr(separator))}; {layout}."
+        return f"{self.name}: split at {_SEPARATOR_NAMES.get(separator, repr(separator))}; {layout}."
 
     def at(self, number: int) -> str:
         return f"{self.name}, {self.unit} {number}"
@@ -102,8 +103,8 @@ def open_grid(table: TableInput, hints: Hints) -> Grid:
     encoding = text.detect_encoding(source, hints.encoding, hints.likely_encoding)
     if encoding == text.WESTERN and not (hints.encoding or hints.likely_encoding == encoding):
         note(
-            f"{source.name} is not UTF-8, so it was read as Western European Windows text ({encoding}). "
-            "If accents look wrong, give --encoding."
+            f"{source.name} is not UTF-8, so it was read as Western European Windows text ({encoding})."
+            + advice(" If accents look wrong, give --encoding.")
         )
     if is_json(source, encoding):
         unit, rows = json_rows(source, encoding)
@@ -124,11 +125,12 @@ def _text_grid(source: Source, encoding: str, hints: Hints) -> Grid:
     if len(head) > 1 and _BLOCK_HEADING.fullmatch(first.rstrip(", ")) and "," in head[1][1]:
         note(f"{source.name}: lines such as {first!r} name the item of the rows below them, which became column 2.")
         return Grid(source.name, _rows_in_blocks(text.rows(itertools.chain(head, lines), ",")))
+    given = hints.separator and _SEPARATORS_BY_NAME.get(hints.separator.lower(), hints.separator)
     if first.lower().startswith("sep=") and len(first) > 4:
         # Excel's way to declare the separator.
         separator, head = first[4], head[1:]
-    elif hints.separator and 2 * sum(hints.separator in line for _, line in head) > len(head):
-        separator = hints.separator
+    elif given and 2 * sum(given in line for _, line in head) > len(head):
+        separator = given
     else:
         separator = max(text.SEPARATORS, key=lambda candidate: _fit(head, candidate, hints))
     rows = text.rows(itertools.chain(head, lines), separator)

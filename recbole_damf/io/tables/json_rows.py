@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from recbole_damf.errors import DataError
+from recbole_damf.io.notes import advice
 from recbole_damf.io.tables import text
 from recbole_damf.io.tables.cell_text import cell_text
 from recbole_damf.io.tables.sources import Source
@@ -83,7 +84,8 @@ def _parse_document(source: Source, encoding: str) -> list[Any]:
         problem = error.msg.removesuffix(" at").lower()
         raise DataError(f"{source.name}, line {error.lineno}: not valid JSON ({problem}). Correct it.") from None
     except UnicodeError:
-        raise DataError(f"{source.name} is not valid {encoding} text. Save it as UTF-8, or give --encoding.") from None
+        remedy = f"Save it as UTF-8{advice(', or give --encoding')}."
+        raise DataError(f"{source.name} is not valid {encoding} text. {remedy}") from None
     except _NOT_PARSED:
         raise DataError(f"{source.name} is not a table in JSON. Give an array of flat objects.") from None
     return values

@@ -1,7 +1,7 @@
 """Finds where a table's rows begin, its header if it has one, and which column holds what."""
 
 from recbole_damf.errors import DataError
-from recbole_damf.io.notes import listed
+from recbole_damf.io.notes import advice, listed
 from recbole_damf.io.tables import column_names
 from recbole_damf.io.tables.column_detection import choose_columns
 from recbole_damf.io.tables.columns import ID_ROLES, Layout, TableSample, Wanted, ask_for, named, position_of, required
@@ -62,7 +62,7 @@ def _headerless(grid: Grid, sample: list[Row], wanted: Wanted, start: int) -> La
         if len(rows) > 1 and max(map(len, rows)) < 3:
             raise DataError(
                 f"{grid.at(sample[start][0])}: the table has too few columns. Each row needs a user, an item and a "
-                "rating, separated by commas, semicolons or tabs. For another separator, give --separator."
+                "rating, separated by commas, semicolons or tabs." + advice(" For another separator, give --separator.")
             )
     # Warnings about the columns are of no use if the first row turns out to be an unknown header.
     has_values = bool(rows) and any(is_number(cell) or cell.casefold() in TRUTHS for cell in rows[0])
@@ -92,7 +92,8 @@ def _refuse_a_matrix(grid: Grid, table: TableSample, wanted: Wanted) -> None:
     has_blank_corner = not (table.header or head[0])[0]
     if like_a_matrix(head) or (has_blank_corner and like_a_matrix([cells[1:] for cells in head])):
         raise DataError(
-            f"{grid.name} looks like a matrix, where a table with one rating a row was expected. Read it with --wide "
-            "if its rows are users, and with --wide --item-column 1 if they are items. If a number such as 0 or 99 "
-            "marks the gaps, add --missing-value. If it does have one rating a row, give --rating-column."
+            f"{grid.name} looks like a matrix, where a table with one rating a row was expected."
+            + advice(" Read it with --wide if its rows are users, and with --wide --item-column 1 if they are items.")
+            + advice(" If a number such as 0 or 99 marks the gaps, add --missing-value.")
+            + advice(" If it does have one rating a row, give --rating-column.")
         )

@@ -68,7 +68,7 @@ def like_a_matrix(rows: list[list[str]]) -> bool:
 
 
 def find_matrix_layout(grid: Grid, sample: list[Row], reading: Reading) -> MatrixLayout:
-    if reading.rating_column is not None or None not in (reading.user_column, reading.item_column):
+    if reading["rating_column"] is not None or None not in (reading["user_column"], reading["item_column"]):
         raise SettingsError(
             "With --wide every column holds ratings. Give at most --user-column, or --item-column if rows are items."
         )
@@ -152,7 +152,7 @@ def _is_header(first: list[str], body: list[list[str]]) -> bool:
 
 def _find_ids(table: TableSample, reading: Reading) -> tuple[str, int | None]:
     """By a flag, or by a name in the header."""
-    for role, choice in (("user", reading.user_column), ("item", reading.item_column)):
+    for role, choice in (("user", reading["user_column"]), ("item", reading["item_column"])):
         if choice is not None:
             return role, chosen_column(table, role, choice)
     header = table.header or []

@@ -12,8 +12,16 @@ import numpy as np
 import pandas as pd
 
 from recbole_damf.errors import DataError
-from recbole_damf.io.notes import note, warn
-from recbole_damf.io.options import PAIR_FLAGS, RATING_FLAGS, Reading, advising
+from recbole_damf.io.notes import advice, note, warn
+from recbole_damf.io.options import (
+    PAIR_FLAGS,
+    RATING_FLAGS,
+    DateOrder,
+    Reading,
+    advising,
+    column_choice,
+    unused_options,
+)
 from recbole_damf.io.tables import column_names, column_types, sanity_checks, saved_layout
 from recbole_damf.io.tables.candidates import read_candidates
 from recbole_damf.io.tables.cells import Cells, Coded, gather
@@ -22,11 +30,14 @@ from recbole_damf.io.tables.columns import ID_ROLES, Layout, TableSample, Wanted
 from recbole_damf.io.tables.fast_cells import gather_fast, gather_typed
 from recbole_damf.io.tables.grids import Grid, Hints, TableInput, open_grid
 from recbole_damf.io.tables.header import readable
+from recbole_damf.io.tables.ids import warn_of_lookalikes
 from recbole_damf.io.tables.layout import find_layout, is_header
 from recbole_damf.io.tables.matrix import MatrixLayout, find_matrix_layout, gather_matrix
 from recbole_damf.io.tables.repeats import merge_repeats
 from recbole_damf.io.tables.text import HEAD_ROWS, Row, filled_width, usual_width
+from recbole_damf.io.tables.times import read_times
 from recbole_damf.io.tables.values import Rows, drop_unrated, keep_only, to_rows
+from recbole_damf.validation import completed, warn_of_unused
 
 __all__ = [
     "Log",
@@ -62,83 +73,127 @@ class _Scan:
     cells: Cells
 
 
-def read_log(table: TableInput, reading: Reading, is_sample: bool = False) -> Log:
+def read_log(table: TableInput, reading: Reading, log: Log | None = None, needs_times: bool = False) -> Log:
     """Ratings to make a dataset of, with a warning for whatever looks wrong.
 
-    A uniform sample (`is_sample`) may rightly have one rating for each user or item.
+    With `log`, they are the uniform sample that goes with it, which may have one rating for each user or item.
     """
+    reading = completed(Reading, reading)
     found = _scan(table, reading, (*_RATINGS, "propensity", "time"), {})
+    name = found.grid.name
     if isinstance(found.layout, Layout) and (unused := found.layout.unused_columns()):
-        note(f"{found.grid.name}: not used: {', '.join(unused)}.")
+        note(f"{name}: not used: {', '.join(unused)}.")
     rows = _rated_rows(found, reading)
-    for warning in sanity_checks.warnings_about(rows.frame, found.layout, reading, is_sample):
-        warn(f"{found.grid.name}: {warning}")
-    return Log(_finish(rows, reading), saved_layout.record_of(found.grid, found.layout, reading))
+    for warning in sanity_checks.warnings_about(rows.frame, found.layout, reading, is_sample=log is not None):
+        warn(f"{name}: {warning}")
+    if log:
+        for role in ID_ROLES:
+            ours, known = (frame[f"{role}_id"].cat.categories.tolist() for frame in (rows.frame, log.frame))
+            warn_of_lookalikes(name, role, ours, set(known))
+    elif rows.times is None and reading["date_order"]:
+        warn_of_unused(["date_order"], f"{name} has no column of times. Name one with --time-column.")
+    rows, order = _dated(rows, reading, log.record if log else {}, needs_times)
+    record = saved_layout.record_of(found.grid, found.layout, reading) | ({"date_order": order} if order else {})
+    return Log(_transformed(merge_repeats(rows, reading["duplicates"]), name, reading), record)
 
 
 def read_ratings(table: TableInput, reading: Reading, remembered: saved_layout.Record | None = None) -> pd.DataFrame:
-    """One `rating` for each pair, with the log's transform and missing value, and `propensity` if there is one.
+    """One `rating` for each pair, with the log's transform and missing value.
 
     A table of only items and ratings is that of one person, who gets the id `NEW_USER`.
     """
-    reading = saved_layout.recall_options(reading, remembered or {})
+    record = remembered or {}
     with advising(reading, RATING_FLAGS):
-        found = _scan(table, reading, (*_RATINGS, "propensity"), remembered or {}, user_optional=True)
-        return _finish(_rated_rows(found, reading), reading)
+        reading = saved_layout.recall_options(reading, record)
+        found = _scan(table, reading, (*_RATINGS, "time"), record, user_optional=True)
+        return _one_rating_each(_rated_rows(found, reading), reading, record)
 
 
 def read_numbered_ratings(table: TableInput, reading: Reading) -> pd.DataFrame:
     """For studies whose ids are whole numbers, where `12.0` in one file must meet `12` in the other."""
-    return _finish(read_numbered_rows(table, reading), reading)
+    reading = completed(Reading, reading)
+    rows = read_numbered_rows(table, reading)
+    return _transformed(merge_repeats(rows, reading["duplicates"]), rows.grid.name, reading)
 
 
 def read_numbered_rows(table: TableInput, reading: Reading) -> Rows:
     """As `read_numbered_ratings`, with repeated pairs left in."""
-    roles = _RATINGS if reading.time_column is None else (*_RATINGS, "time")
-    found = _scan(table, reading, roles, {})
-    return to_rows(found.grid, found.cells, reading, numbered=True)
+    reading = completed(Reading, reading)
+    warn_of_unused(unused_options(reading, RATING_FLAGS), "This study's files have no such column.")
+    found = _scan(table, reading, _RATINGS if reading["time_column"] is None else (*_RATINGS, "time"), {})
+    return _dated(_rated_rows(found, reading, numbered=True), reading, {})[0]
 
 
 def read_survey(
     table: TableInput, reading: Reading, remembered: saved_layout.Record | None = None
 ) -> tuple[pd.DataFrame, int]:
     """The answers in a filled-in survey, and the number of rows left blank or marked as by `-`, `?` or `n/a`."""
-    reading = saved_layout.recall_options(reading, remembered or {})
+    record = remembered or {}
     with advising(reading, RATING_FLAGS):
-        found = _scan(table, reading, _RATINGS, remembered or {}, blank_ok=True)
-        n_blank = drop_unrated(found.cells, reading.missing_value, column_types.is_no_answer)
+        reading = saved_layout.recall_options(reading, record)
+        found = _scan(table, reading, (*_RATINGS, "time"), record, blank_ok=True)
+        n_blank = drop_unrated(found.cells, reading["missing_value"], column_types.is_no_answer)
         rows = to_rows(found.grid, found.cells, reading)
         if rows.frame.empty:
             raise DataError(f"{found.grid.name} has no answers: all {n_blank:,} ratings are blank. Fill them in first.")
-        return _finish(rows, reading), n_blank
+        return _one_rating_each(rows, reading, record), n_blank
 
 
 def read_pairs(table: TableInput, reading: Reading, remembered: saved_layout.Record | None = None) -> pd.DataFrame:
     """The pair in each row, in order and whatever its rating. A matrix gives the pairs that it rates."""
-    reading = saved_layout.recall_options(reading, remembered or {})
     with advising(reading, PAIR_FLAGS):
+        reading = saved_layout.recall_options(reading, remembered or {})
         found = _scan(table, reading, ID_ROLES, remembered or {})
         if "rating" in found.cells.columns:
-            drop_unrated(found.cells, reading.missing_value)
+            drop_unrated(found.cells, reading["missing_value"])
             del found.cells.columns["rating"]
         return to_rows(found.grid, found.cells, reading).frame
 
 
-def _rated_rows(found: _Scan, reading: Reading) -> Rows:
-    name, mark = found.grid.name, reading.missing_value
+def _rated_rows(found: _Scan, reading: Reading, numbered: bool = False) -> Rows:
+    name, mark = found.grid.name, reading["missing_value"]
     if mark is not None:
         count = drop_unrated(found.cells, mark)
         note(f"{name}: left out {count:,} rating(s) of '{mark}' as not rated.")
-    rows = to_rows(found.grid, found.cells, reading)
+    rows = to_rows(found.grid, found.cells, reading, numbered)
     if rows.frame.empty:
-        raise DataError(f"{name} has no rating but '{mark}'. Check --missing-value and --rating-column.")
+        check = advice(" Check --missing-value and --rating-column.", even_if_given=True)
+        raise DataError(f"{name} has no rating but '{mark}'.{check}")
     return rows
 
 
-def _finish(rows: Rows, reading: Reading) -> pd.DataFrame:
-    frame = merge_repeats(rows, reading.duplicates)
-    if reading.transform == "log":
-        note(f"{rows.grid.name}: each rating is log(1 + value), and so are a model's predictions.")
+def _dated(
+    rows: Rows, reading: Reading, record: saved_layout.Record, needs_times: bool = False
+) -> tuple[Rows, DateOrder | None]:
+    """The rows with a `timestamp` if any has a time, and the order that the dates were read in.
+
+    Unless all times are needed, a bad one costs no rating.
+    """
+    if rows.times is None:
+        return rows, None
+    grid = rows.grid
+    times = read_times(
+        rows.times, grid.name, lambda row: grid.at(rows.numbers[row]), reading["date_order"], record.get("date_order")
+    )
+    if times.problem and needs_times:
+        raise DataError(f"{times.problem} A split by time needs each rating's time.")
+    has_any = not np.isnan(times.seconds).all()
+    if times.problem:
+        (note if times.lacks_only_blanks else warn)(times.problem + ("" if has_any else " No times are kept."))
+    if not has_any:
+        return rows, None
+    note(f"{grid.name}: {times.describe()}")
+    return replace(rows, frame=rows.frame.assign(timestamp=times.seconds)), times.order
+
+
+def _one_rating_each(rows: Rows, reading: Reading, record: saved_layout.Record) -> pd.DataFrame:
+    frame = merge_repeats(rows, reading["duplicates"], lambda: _dated(rows, reading, record)[0].frame)
+    return _transformed(frame, rows.grid.name, reading)
+
+
+def _transformed(frame: pd.DataFrame, name: str, reading: Reading) -> pd.DataFrame:
+    if reading["transform"] == "log":
+        note(f"{name}: each rating is log(1 + value), and so are a model's predictions.")
         return frame.assign(rating=np.log1p(frame["rating"]))
     return frame
 
@@ -152,17 +207,17 @@ def _scan(
     user_optional: bool = False,
 ) -> _Scan:
     """`record` is that of the log which this table goes with, or empty. `blank_ok` is that of `gather`."""
-    wanted: Wanted = {role: getattr(reading, f"{role}_column") for role in roles if role != "time"}
+    wanted: Wanted = {role: column_choice(reading, role) for role in roles if role != "time"}
     hints = Hints(
-        reading.encoding,
-        reading.sheet,
-        reading.separator or record.get("separator"),
+        reading["encoding"],
+        reading["sheet"],
+        reading["separator"] or record.get("separator"),
         likely_encoding=record.get("encoding"),
         likely_sheet=record.get("sheet"),
         is_header=lambda cells: is_header(cells, wanted) or saved_layout.is_recalled_header(cells, record),
-        least_width=2 if reading.wide or blank_ok else min(len(wanted), 3),
+        least_width=2 if reading["wide"] or blank_ok else min(len(wanted), 3),
     )
-    if reading.wide and isinstance(table, pd.DataFrame) and table.index.names == [None]:
+    if reading["wide"] and isinstance(table, pd.DataFrame) and table.index.names == [None]:
         # A matrix keeps its ids in the index, named or not.
         table = table.rename_axis("")
     grid = open_grid(table, hints)
@@ -171,17 +226,22 @@ def _scan(
     if isinstance(layout, MatrixLayout):
         cells = gather_matrix(grid, sample[layout.skipped :], layout)
     elif user_optional and (layout := _one_users_layout(grid, sample, wanted, record)):
+        layout = _with_time(layout, reading)
         note(grid.describe(f"{layout.describe()}; all ratings are by one user"))
         cells = gather(grid, sample[layout.skipped :], layout)
         cells.columns = {"user": Coded(np.zeros(len(cells.numbers), int), [NEW_USER]), **cells.columns}
     else:
         layout = _row_layout(grid, sample, wanted, record)
         if "time" in roles:
-            layout = replace(layout, time=time_column(layout.table, reading.time_column, {*layout.columns.values()}))
+            layout = _with_time(layout, reading)
         cells = _gather_rows(grid, sample, layout, blank_ok)
     if not len(cells.numbers) and not cells.bad_rows:
         raise DataError(f"{grid.name} is empty below its header. Give a table that has rows.")
     return _Scan(grid, layout, cells)
+
+
+def _with_time(layout: Layout, reading: Reading) -> Layout:
+    return replace(layout, time=time_column(layout.table, reading["time_column"], {*layout.columns.values()}))
 
 
 def _matrix_layout(
@@ -196,7 +256,7 @@ def _matrix_layout(
             return recalled
         if not has_pairs and max(len(cells) for _, cells in sample) > _PLAIN_WIDTH:
             return find_matrix_layout(grid, sample, reading)
-    return find_matrix_layout(grid, sample, reading) if reading.wide else None
+    return find_matrix_layout(grid, sample, reading) if reading["wide"] else None
 
 
 def _one_users_layout(grid: Grid, sample: list[Row], wanted: Wanted, record: saved_layout.Record) -> Layout | None:
@@ -224,8 +284,8 @@ def _row_layout(grid: Grid, sample: list[Row], wanted: Wanted, record: saved_lay
     is_guess = layout.table.header is None and all(wanted[role] is None for role in ID_ROLES)
     if is_guess and None not in recalled and recalled[0] > recalled[1]:
         warn(
-            f"{grid.name} has no header, so its users were taken from column 1, though the log had its items first. "
-            "If they are swapped, give --user-column 2 --item-column 1.",
+            f"{grid.name} has no header, so its users were taken from column 1, though the log had its items first."
+            + advice(" If they are swapped, give --user-column 2 --item-column 1.")
         )
     return layout
 

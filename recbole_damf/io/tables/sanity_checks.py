@@ -1,13 +1,14 @@
 """Warnings that a table was read without error, and yet may have been misread. Each names its remedy."""
 
 import re
-import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from recbole_damf.io.options import Reading
+from recbole_damf.errors import DataError
+from recbole_damf.io.notes import advice
+from recbole_damf.io.options import Reading, column_choice
 from recbole_damf.io.tables import column_names, column_types
 from recbole_damf.io.tables.columns import ID_ROLES, Layout
 from recbole_damf.io.tables.matrix import MatrixLayout
@@ -22,7 +23,6 @@ _ID_FORMS = {
     "user": re.compile(r"A[0-9A-Z]{11,29}|(?i:(u|ur|usr|user|cust|customer)[-_ ]?\d+)"),
     "item": re.compile(r"B0[0-9A-Z]{8}|0\d{9}|\d{9}X|97[89]\d{10}|(?i:(tt|i|item|movie|book|product|sku)[-_ ]?\d+)"),
 }
-_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 _FEWEST_RATINGS = 10
 _WIDEST_SCALE = 100
 
@@ -30,8 +30,6 @@ _WIDEST_SCALE = 100
 def warnings_about(
     frame: pd.DataFrame, layout: Layout | MatrixLayout, reading: Reading, is_sample: bool
 ) -> Iterator[str]:
-    for role in ID_ROLES:
-        yield from _lookalike_ids(role, frame[f"{role}_id"].cat.categories.tolist())
     if warning := _scale_warning(frame["rating"].to_numpy(), reading):
         yield warning
     if isinstance(layout, MatrixLayout):
@@ -39,9 +37,9 @@ def warnings_about(
         return
     if column_names.names_a_total(last := frame["user_id"].iloc[-1]):
         yield f"the last row is by the user {last!r}. If it sums up the others, remove it."
-    if reading.rating_column is None:
+    if reading["rating_column"] is None:
         yield from _about_the_rating(frame, layout)
-    guessed = [role for role in ID_ROLES if getattr(reading, f"{role}_column") is None]
+    guessed = [role for role in ID_ROLES if column_choice(reading, role) is None]
     if len(guessed) == 2 and (sign := _sign_of_a_swap(frame, layout, is_sample)):
         user, item = (layout.columns[role] + 1 for role in ID_ROLES)
         yield (
@@ -57,7 +55,7 @@ def warnings_about(
 def _about_the_rows(frame: pd.DataFrame, layout: MatrixLayout, reading: Reading) -> Iterator[str]:
     """A matrix's rows are users unless something says otherwise. Rows of names may just as well be films."""
     column = layout.id_column
-    if column is None or layout.row_role == "item" or reading.user_column is not None:
+    if column is None or layout.row_role == "item" or reading["user_column"] is not None:
         return
     corner = layout.header[column] if layout.header else ""
     row, heading = (frame[f"{role}_id"].iloc[0] for role in ID_ROLES)
@@ -72,25 +70,6 @@ def _about_the_rows(frame: pd.DataFrame, layout: MatrixLayout, reading: Reading)
         )
 
 
-def _lookalike_ids(role: str, ids: list[str]) -> Iterator[str]:
-    unusual = [text for text in ids if " " in text or not (text.isascii() and text.isprintable())]
-    untidy = {text: tidy for text in unusual if (tidy := _tidy(text)) != text}
-    if not untidy:
-        return
-    first_spelling = {text: text for text in ids if text not in untidy}
-    twins = [(first, text) for text, tidy in untidy.items() if (first := first_spelling.setdefault(tidy, text)) != text]
-    if twins:
-        first, second = twins[0]
-        yield (
-            f"{len(twins):,} pair(s) of {role} ids differ only in spacing or in how an accent is stored, such as "
-            f"{first!a} and {second!a}. They count as different {role}s; if they are not, write them alike."
-        )
-
-
-def _tidy(text: str) -> str:
-    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", text)).split())
-
-
 def _about_the_rating(frame: pd.DataFrame, layout: Layout) -> Iterator[str]:
     table, column = layout.table, layout.columns["rating"]
     ratings = frame["rating"].to_numpy()
@@ -100,10 +79,14 @@ def _about_the_rating(frame: pd.DataFrame, layout: Layout) -> Iterator[str]:
         if column_types.varies_within(keys[:_ROWS_LOOKED_AT], ratings[:_ROWS_LOOKED_AT]):
             continue
         if column_types.is_fixed_by(keys, ratings):
-            yield (
+            fault = (
                 f"the rating, {table.label(column)}, never varies for one {role}, so it looks like the {role}'s "
-                "average and not one person's opinion. Check --rating-column."
+                "average and not one person's opinion."
             )
+            unused = (index for index in range(table.width) if index not in (*layout.columns.values(), layout.time))
+            if role == "item" and any(column_types.like_ratings(table.column(index)) for index in unused):
+                raise DataError(f"{table.where}: {fault} Name the column of ratings with --rating-column.")
+            yield f"{fault} Check --rating-column."
             return
     if table.header or len(frame) < _FEWEST_ROWS or column_types.like_stars(table.column(column)):
         return
@@ -170,7 +153,7 @@ def _scale_warning(ratings: np.ndarray, reading: Reading) -> str | None:
         )
     if column_types.like_unix_times(levels) or column_types.like_day_numbers(levels):
         return "the ratings look like times. Check --rating-column."
-    if reading.transform == "log":
+    if reading["transform"] == "log":
         return None
     if code := _code_for_unrated(levels, counts):
         return code
@@ -206,9 +189,8 @@ def _code_for_unrated(levels: np.ndarray, counts: np.ndarray) -> str | None:
         # Stars may happen to leave a gap, but nobody codes "not rated" as one of them.
         is_star = 0 < code < 9
         if (is_far and is_scale and not is_star) or is_lone_negative:
-            return (
-                f"{_share(counts, end)} are {code:g}, and the others run from {rest[0]:g} to {rest[-1]:g}. "
-                f"If {code:g} means 'not rated', add --missing-value={code:g}."
+            return f"{_share(counts, end)} are {code:g}, and the others run from {rest[0]:g} to {rest[-1]:g}." + advice(
+                f" If {code:g} means 'not rated', add --missing-value={code:g}."
             )
     return None
 
@@ -220,7 +202,7 @@ def _spike_at_zero(levels: np.ndarray, counts: np.ndarray) -> str | None:
     zeros, neighbours = counts[0], counts[1:3].mean()
     beyond_chance = zeros - neighbours > 3 * np.sqrt(zeros + neighbours)
     if zeros > 2 * neighbours and beyond_chance and zeros > 0.01 * counts.sum():
-        return f"{_share(counts, 0)} are 0. If 0 means 'not rated', add --missing-value 0."
+        return f"{_share(counts, 0)} are 0." + advice(" If 0 means 'not rated', add --missing-value 0.")
     return None
 
 

@@ -6,7 +6,7 @@ A later file may be laid out like the log or in any other way, so each part is u
 from collections.abc import Mapping
 from typing import Any
 
-from recbole_damf.io.options import Reading
+from recbole_damf.io.options import REMEMBERED, Reading
 from recbole_damf.io.tables import column_names
 from recbole_damf.io.tables.columns import ID_ROLES, Layout, Wanted, position_of
 from recbole_damf.io.tables.grids import Grid
@@ -14,19 +14,19 @@ from recbole_damf.io.tables.header import Start, find_start
 from recbole_damf.io.tables.layout import find_header, is_header
 from recbole_damf.io.tables.matrix import MatrixLayout
 from recbole_damf.io.tables.text import HEAD_ROWS, Row, filled_width, usual_width
+from recbole_damf.validation import completed
 
 Record = Mapping[str, Any]
-# These hold for any file of ratings that goes with the log.
-_OPTIONS = ("missing_value", "transform", "skip_bad_rows", "duplicates")
 # The columns of the files that we write ourselves, which always mean what they say.
 _OUR_COLUMNS = ["user_id", "item_id", "rating", "title"]
 
 
 def record_of(grid: Grid, layout: Layout | MatrixLayout, reading: Reading) -> dict[str, Any]:
     """Plain values, fit for JSON. Columns are numbered from 1, as in the flags."""
-    record = {name: getattr(reading, name) for name in (*_OPTIONS, "encoding", "wide")} | {"sheet": grid.sheet}
-    if reading.separator:
-        record["separator"] = reading.separator
+    record = {name: value for name, value in reading.items() if name in (*REMEMBERED, "encoding", "wide")}
+    record["sheet"] = grid.sheet
+    if reading["separator"]:
+        record["separator"] = reading["separator"]
     if isinstance(layout, Layout):
         header, width, columns = layout.table.header, layout.table.width, layout.columns
     else:
@@ -38,9 +38,8 @@ def record_of(grid: Grid, layout: Layout | MatrixLayout, reading: Reading) -> di
 
 
 def recall_options(reading: Reading, record: Record) -> Reading:
-    """The flags that are given now win."""
-    recalled = {name: record[name] for name in _OPTIONS if name in record and name not in reading.model_fields_set}
-    return reading.model_copy(update=recalled)
+    """All options: those that are given now, or else the log's, or else the defaults."""
+    return completed(Reading, {**{name: record[name] for name in REMEMBERED if name in record}, **reading})
 
 
 def is_recalled_header(cells: list[str], record: Record) -> bool:

@@ -12,14 +12,16 @@ from recbole_damf.errors import DataError
 from recbole_damf.io.notes import note
 from recbole_damf.io.options import Reading
 from recbole_damf.io.tables import column_names
-from recbole_damf.io.tables.cell_text import Joined, cell_text
+from recbole_damf.io.tables.cell_text import Joined, column_texts
 from recbole_damf.io.tables.columns import TableSample
 from recbole_damf.io.tables.field_values import Column, decimal_mark_of
 from recbole_damf.io.tables.grids import Grid, Hints, TableInput, open_grid
 from recbole_damf.io.tables.header import Start, find_start, readable
+from recbole_damf.io.tables.ids import id_problems, warn_of_doubtful_ids, warn_of_lookalikes
 from recbole_damf.io.tables.numbers import in_plain_digits, is_number
 from recbole_damf.io.tables.text import HEAD_ROWS, BadRow, Row, filled_width, usual_width
-from recbole_damf.io.tables.values import id_problems, report_bad_rows
+from recbole_damf.io.tables.values import report_bad_rows
+from recbole_damf.validation import completed
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ def read_side_rows(
         names: The columns that an earlier table of this kind had.
         sheet_flag: The flag that chooses this table's sheet.
     """
+    reading = completed(Reading, reading)
     if isinstance(table, pd.DataFrame) and table.index.names == [None] and table.index.dtype.kind == "O":
         # An index of text may hold the ids, though it has no name.
         table = table.rename_axis("")
@@ -62,7 +65,9 @@ def read_side_rows(
     def is_header(cells: list[str]) -> bool:
         return len(cells) > 1 and _is_header(cells, side, names)
 
-    hints = Hints(None, reading.sheet, reading.separator, reading.encoding, None, is_header, sheet_flag=sheet_flag)
+    hints = Hints(
+        None, reading["sheet"], reading["separator"], reading["encoding"], None, is_header, sheet_flag=sheet_flag
+    )
     grid = open_grid(table, hints)
     rows = grid.take_sample()
     header, skipped = _find_header(grid, rows, side, known, names)
@@ -81,12 +86,15 @@ def read_side_rows(
     problems |= {ids.index[row]: f"the {side} {problem}" for row, problem in id_problems(ids.tolist()).items()}
     is_kept = ~ids.index.isin(list(problems))
     if problems:
-        report_bad_rows(grid, list(problems.items()), len(problems), reading.skip_bad_rows and is_kept.any())
+        report_bad_rows(grid, list(problems.items()), len(problems), reading["skip_bad_rows"] and is_kept.any())
     if ids.iloc[-1] not in known and column_names.names_a_total(ids.iloc[-1]) and len(ids) > 1:
         is_kept[-1] = False
         note(f"{grid.at(ids.index[-1])}: left out, as it holds totals.")
-    if respelled := sum(token != cell_text(cell) for token, cell in zip(ids, columns[key].values, strict=True)):
+    if respelled := sum(token != text for token, text in zip(ids, column_texts(columns[key].values), strict=True)):
         note(f"{grid.name}: joined {respelled:,} id(s) that the log spells otherwise, as with leading zeros.")
+    distinct = ids[is_kept].unique().tolist()
+    warn_of_doubtful_ids(grid.name, side, distinct)
+    warn_of_lookalikes(grid.name, side, distinct, known)
     places = [place for place in range(width) if place != key]
     mark = decimal_mark_of(columns[place] for place in places)
     others = [Column(titles[place], columns[place].values[is_kept], grid.frame is not None, mark) for place in places]
@@ -150,7 +158,7 @@ def as_in_the_log(column: Column, known: set[str]) -> list[str]:
     def bare(token: str) -> str:
         return re.sub(r"^0+(?=\d)|(?<=\d)\.0$", "", in_plain_digits(token))
 
-    ids = [cell_text(value) for value in column.values.tolist()]
+    ids = column_texts(column.values)
     # An id that the table spells exactly is taken, and so is one that two of the log's ids could mean.
     missing = known.difference(ids)
     spellings = Counter(map(bare, missing))

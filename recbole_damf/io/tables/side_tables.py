@@ -10,8 +10,8 @@ import pandas as pd
 from recbole_damf.data.encodings import Encoding, Kind, Origin, mostly_clipped
 from recbole_damf.data.features import Feature
 from recbole_damf.errors import DataError, SettingsError
-from recbole_damf.io.notes import listed, note, warn
-from recbole_damf.io.options import FILE_FLAGS, Reading, advising
+from recbole_damf.io.notes import advice, listed, note, warn
+from recbole_damf.io.options import FEATURE_FLAGS, FILE_FLAGS, Reading, advising
 from recbole_damf.io.tables import column_names, column_types, field_values, fields
 from recbole_damf.io.tables.columns import TableSample, chosen_column, named, position_of
 from recbole_damf.io.tables.field_values import Column
@@ -91,7 +91,7 @@ def read_side_table(
         (ignored if records[name]["kind"] == "ignore" else used).append(f"{column.name!r} ({description})")
     if ignored:
         note(f"{rows.grid.name}: the kind is ignore for {'; '.join(ignored)}.")
-    hint = "" if kinds else f" To change a kind, add --{side}-field NAME=KIND."
+    hint = "" if kinds else advice(f" To change a kind, add --{side}-field NAME=KIND.")
     note(f"{rows.grid.name}: kept the fields {'; '.join(used) or '(none)'}.{hint}")
     return SideTable(pd.DataFrame(stored), records)
 
@@ -111,7 +111,8 @@ def _warn_of_an_average(field: Field, where: str, side: str) -> None:
     if field.kind == "number" and column_names.names_an_average(field.name) and field.values.max() <= _TOP_AVERAGE:
         warn(
             f"{where}: {field.name!r} looks like an average of ratings. If it includes those held out for testing, "
-            f"models that use features will score too well. Then add --{side}-field '{field.name}=ignore'."
+            f"models that use features will score too well."
+            + advice(f" Then add --{side}-field '{field.name}=ignore'.")
         )
 
 
@@ -148,7 +149,7 @@ def read_features(
             raise DataError(f"{sampled.where} has no column of ids among {listed(header)}. Add one named {side}_id.")
         return found
 
-    with advising(reading, (*FILE_FLAGS, "sheet")):
+    with advising(reading, FEATURE_FLAGS):
         rows = read_side_rows(table, side, set(known_ids), reading, find_ids, names)
     ids, where = list(dict.fromkeys(rows.ids)), rows.grid.name
     places = [_place_of(encoding, rows) for encoding in encodings]
@@ -285,7 +286,9 @@ def _check_coverage(rows: SideRows, side: str, rated: set[str]) -> None:
     described = set(rows.ids)
     met = len(rated & described)
     label = repr(rows.id_column) if rows.has_header else f"column {rows.id_column}"
-    remedy = f"Make sure that both files spell the ids alike, or name the column of ids with --{side}s-key."
+    remedy = (
+        f"Make sure that both files spell the ids alike{advice(f', or name the column of ids with --{side}s-key')}."
+    )
     if not met:
         problem = f"{side} = {label}; it describes none of the log's {side}s, such as {listed(sorted(rated), 3)}"
         raise DataError(f"{rows.grid.describe(problem)} {remedy}")

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from recbole_damf.errors import DataError, SettingsError
+from recbole_damf.io.notes import advice
 from recbole_damf.io.tables.sources import Source
 
 Row = tuple[int, list[str]]
@@ -107,9 +108,8 @@ def lines(source: Source, encoding: str) -> Iterator[tuple[int, str]]:
 
 
 def _not_text(source: Source, line: int, encoding: str) -> DataError:
-    return DataError(
-        f"{source.name}, line {line}: not valid {encoding} text. Save the file as UTF-8, or give --encoding."
-    )
+    remedy = f"Save the file as UTF-8{advice(', or give --encoding')}."
+    return DataError(f"{source.name}, line {line}: not valid {encoding} text. {remedy}")
 
 
 def rows(numbered_lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:

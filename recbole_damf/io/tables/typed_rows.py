@@ -11,8 +11,9 @@ import pandas as pd
 import pyarrow as pa
 
 from recbole_damf.errors import DamfError, DataError
-from recbole_damf.io.notes import note
-from recbole_damf.io.tables.cell_text import Rounded, cell_text
+from recbole_damf.io.notes import advice, note
+from recbole_damf.io.tables.cell_text import cell_text, column_texts
+from recbole_damf.io.tables.ids import Rounded
 from recbole_damf.io.tables.sources import Source, check_unpacked_size
 from recbole_damf.io.tables.text import HEAD_ROWS, Row
 
@@ -27,10 +28,10 @@ def frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
     """The names, then the rows. They are spelled as they are asked for, and most readers need only a sample."""
     yield 0, [str(name) for name in frame.columns]
     for start in range(0, len(frame), _ROWS_PER_BATCH):
-        columns = [column.tolist() for _, column in frame.iloc[start : start + _ROWS_PER_BATCH].items()]
+        columns = [column_texts(column) for _, column in frame.iloc[start : start + _ROWS_PER_BATCH].items()]
         for number, record in enumerate(zip(*columns, strict=True), start + 1):
-            if any(cells := [cell_text(value) for value in record]):
-                yield number, cells
+            if any(record):
+                yield number, list(record)
 
 
 @contextmanager
@@ -93,9 +94,8 @@ def workbook_rows(
         if not tables:
             raise DataError(f"{source.name} is empty. Give a workbook that holds the table.")
         if len(tables) > 1:
-            raise DataError(
-                f"{source.name} has tables on the sheets {', '.join(tables)}. Keep one, or choose with {flag}."
-            )
+            choose = advice(f", or choose with {flag}")
+            raise DataError(f"{source.name} has tables on the sheets {', '.join(tables)}. Keep one{choose}.")
         name = tables[0]
         if len(filled) > 1:
             note(f"{source.name}: read the sheet '{name}', the only one with the expected columns.")

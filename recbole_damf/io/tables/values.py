@@ -5,15 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from recbole_damf.errors import DataError
-from recbole_damf.io.notes import note, warn
+from recbole_damf.io.notes import advice, warn
 from recbole_damf.io.options import Reading
-from recbole_damf.io.tables.cell_text import Rounded, cell_text
+from recbole_damf.io.tables.cell_text import cell_text
 from recbole_damf.io.tables.cells import Cells
+from recbole_damf.io.tables.columns import ID_ROLES
 from recbole_damf.io.tables.grids import Grid
+from recbole_damf.io.tables.ids import id_problems, warn_of_doubtful_ids
 from recbole_damf.io.tables.numbers import TRUTHS, Problems, is_number, read_numbers
-from recbole_damf.io.tables.times import AmbiguousDatesError, read_times
 
 _MOST_ROWS_NAMED = 10
 
@@ -25,6 +27,8 @@ class Rows:
     grid: Grid
     frame: pd.DataFrame
     numbers: np.ndarray
+    # The cells of its column of times, if it has one. They are read where they are needed.
+    times: pa.Array | pa.ChunkedArray | None
 
 
 def drop_unrated(cells: Cells, missing_value: str | float | None, is_blank: Callable[[str], bool] | None = None) -> int:
@@ -59,7 +63,7 @@ def to_rows(grid: Grid, cells: Cells, reading: Reading, numbered: bool = False) 
             problems[role] = id_problems(texts)
         else:
             values[role], problems[role] = _numbers(role, texts, reading)
-    is_bad = _check_rows(grid, cells, problems, reading.skip_bad_rows)
+    is_bad = _check_rows(grid, cells, problems, reading["skip_bad_rows"])
     if is_bad.any():
         keep_only(cells, ~is_bad)
         cells.bad_rows = []
@@ -73,24 +77,10 @@ def to_rows(grid: Grid, cells: Cells, reading: Reading, numbered: bool = False) 
             merged, distinct = pd.factorize(values[role])
             codes, texts = merged[codes], [str(int(value)) for value in distinct]
         columns[f"{role}_id"] = pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object), validate=False)
-    if (times := _times(grid, cells)) is not None:
-        columns["timestamp"] = times
-    return Rows(grid, pd.DataFrame(columns, copy=False), cells.numbers)
-
-
-def id_problems(texts: list[str]) -> Problems:
-    problems: Problems = {}
-    everything = "".join(texts)
-    if all(texts) and everything.isascii() and "\0" not in everything and set(map(type, texts)) <= {str}:
-        return problems
-    for index, text in enumerate(texts):
-        if not text:
-            problems[index] = "is blank"
-        elif isinstance(text, Rounded):
-            problems[index] = f"{text} is stored as a number and has lost digits (store ids as text)"
-        elif "\0" in text or not (text.isascii() or text == text.encode(errors="replace").decode()):
-            problems[index] = f"{text[:40]!r} is not valid text"
-    return problems
+    for role in () if numbered else ID_ROLES:
+        if role in cells.columns:
+            warn_of_doubtful_ids(grid.name, role, cells.columns[role].texts)
+    return Rows(grid, pd.DataFrame(columns, copy=False), cells.numbers, cells.times)
 
 
 def _numbers(role: str, texts: list[str], reading: Reading) -> tuple[np.ndarray, Problems]:
@@ -100,7 +90,7 @@ def _numbers(role: str, texts: list[str], reading: Reading) -> tuple[np.ndarray,
     if role == "propensity":
         wrong, problem = (values <= 0) | (values > 1), "is outside (0, 1]"
     elif role == "rating":
-        wrong, problem = (values < 0) & (reading.transform == "log"), "is negative, which --transform log cannot take"
+        wrong, problem = (values < 0) & (reading["transform"] == "log"), "is negative, so it has no logarithm"
     else:
         wrong, problem = values % 1 > 0, "is not a whole number"
     return values, problems | {int(index): f"{texts[index]} {problem}" for index in np.flatnonzero(wrong)}
@@ -108,7 +98,7 @@ def _numbers(role: str, texts: list[str], reading: Reading) -> tuple[np.ndarray,
 
 def _check_rows(grid: Grid, cells: Cells, problems: dict[str, Problems], skip: bool) -> np.ndarray:
     """Refuses the bad rows, or warns that they are skipped. Returns which of the gathered rows are bad."""
-    is_bad, causes, advice = np.zeros(len(cells.numbers), bool), list(cells.bad_rows), ""
+    is_bad, causes, hint = np.zeros(len(cells.numbers), bool), list(cells.bad_rows), ""
     for role, found in problems.items():
         if not found:
             continue
@@ -118,41 +108,21 @@ def _check_rows(grid: Grid, cells: Cells, problems: dict[str, Problems], skip: b
             causes.append((int(cells.numbers[row]), f"the {role} {found[codes[row]]}"))
         is_bad |= in_column
         if 2 * in_column.sum() > len(codes) > _MOST_ROWS_NAMED:
-            advice = f" As most rows are so, check --{role}-column" + (
-                " and --missing-value." if role == "rating" else "."
-            )
+            flags = f"--{role}-column and --missing-value" if role == "rating" else f"--{role}-column"
+            hint = advice(f" As most rows are so, check {flags}.", even_if_given=True)
     if count := int(is_bad.sum()) + len(cells.bad_rows):
-        report_bad_rows(grid, causes, count, skip and not is_bad.all(), advice)
+        report_bad_rows(grid, causes, count, skip and not is_bad.all(), hint)
     return is_bad
 
 
-def report_bad_rows(grid: Grid, causes: list[tuple[int, str]], count: int, skip: bool, advice: str = "") -> None:
+def report_bad_rows(grid: Grid, causes: list[tuple[int, str]], count: int, skip: bool, hint: str = "") -> None:
     """`causes` are those of at least the first few of the `count` bad rows."""
-    shown = sorted(set(causes))[: 1 if advice else _MOST_ROWS_NAMED]
+    shown = sorted(set(causes))[: 1 if hint else _MOST_ROWS_NAMED]
     named = "; ".join(f"{grid.unit} {number}: {cause}" for number, cause in shown)
     if count > len(shown):
         named += f"; and {count - len(shown):,} more"
     if skip:
-        warn(f"{grid.name}: skipped {count:,} bad row(s) (--skip-bad-rows): {named}.{advice}")
+        warn(f"{grid.name}: skipped {count:,} bad row(s) (--skip-bad-rows): {named}.{hint}")
         return
     rows = "this row" if count == 1 else f"these {count:,} rows"
-    raise DataError(f"{grid.name}, {named}. Correct or remove {rows}, or add --skip-bad-rows.{advice}")
-
-
-def _times(grid: Grid, cells: Cells) -> np.ndarray | None:
-    """A bad time costs no rating: only `--split time` needs them all."""
-    if cells.times is None or not len(cells.times):
-        return None
-    try:
-        times = read_times(cells.times)
-    except AmbiguousDatesError as error:
-        warn(
-            f"{grid.name}: in dates such as '{error}', the day or the month could come first, so no times are kept. "
-            "For a split by time, write them as 2024-01-31.",
-        )
-        return None
-    undated = np.flatnonzero(np.isnan(times))
-    if len(undated):
-        first = f"{grid.unit} {cells.numbers[undated[0]]}"
-        note(f"{grid.name}: {len(undated):,} row(s) have no readable time, the first at {first}.")
-    return times if len(undated) < len(times) else None
+    raise DataError(f"{grid.name}, {named}. Correct or remove {rows}{advice(', or add --skip-bad-rows')}.{hint}")

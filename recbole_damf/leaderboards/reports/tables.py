@@ -4,7 +4,7 @@ import io
 import re
 from collections.abc import Callable
 
-from recbole_damf.io.csv_output import write_rows
+from recbole_damf.io.table_output import write_rows
 from recbole_damf.leaderboards.content import Content
 from recbole_damf.leaderboards.reports import captions, cells
 from recbole_damf.leaderboards.reports.cells import Table
