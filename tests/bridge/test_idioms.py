@@ -95,11 +95,13 @@ def test_a_script_for_a_stock_model_runs_alike(name, network, tiny):
     rows = run.train.dataset.inter_feat
     rated = rows["item_id"][rows["user_id"] == 1].tolist()
     tested = run.test.uid2positive_item[1].tolist()
-    assert full_sort_scores([1], model, run.test)[0, [0, *set(rated) - set(tested)]].isneginf().all()
+    assert full_sort_scores([1], model, run.test)[0, [0, *rated]].isneginf().all()
     assert full_sort_topk([1, 2], model, run.test, k=3).indices.shape == (2, 3)
 
     _, scores, positive_users, positive_items = trainer._full_sort_batch_eval(next(iter(run.test)))
-    assert torch.allclose(scores[0, tested], trained[0, torch.tensor(tested) - 1], atol=1e-5)
+    ranked = [item for item in tested if item not in run.test.uid2history_item[1]]
+    assert 0 < len(ranked) < len(tested)
+    assert torch.allclose(scores[0, ranked], trained[0, torch.tensor(ranked) - 1], atol=1e-5)
     assert sorted(positive_items[positive_users == 0].tolist()) == sorted(tested)
 
     save_split_dataloaders(run.config, (run.train, run.valid, run.test))

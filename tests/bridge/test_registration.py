@@ -128,7 +128,7 @@ def test_recboles_ranking_metrics_keep_their_meaning_beside_ours(tiny, mode):
         data, recalls = train.dataset.study.training, []
         for user, scores in enumerate(model.predictor.score_all_items(torch.arange(60)).detach().numpy()):
             wanted = set(test.ratings.items[test.ratings.users == user])
-            seen = {item for part in (data.train, data.valid) for item in part.items[part.users == user]} - wanted
+            seen = {item for part in (data.train, data.valid) for item in part.items[part.users == user]}
             top = [item for item in np.argsort(-scores) if item not in seen][:5]
             recalls.append(len(wanted & set(top)) / len(wanted))
         assert result["recall@5"] == pytest.approx(np.mean(recalls), abs=1e-4)

@@ -125,7 +125,7 @@ def test_splits_follow_the_seed_and_not_the_order_of_rows():
     assert rows_of(convert_table(frame, "log", out="c", seed=1).folder, "test") != rows_of(first.folder, "test")
     assert rows_of(first.folder, "train", "valid", "test") == triples(LOG)
     record = json.loads((first.folder / "log.json").read_text())
-    assert (record["format_version"], record["split_seed"], record["uniform_test"]) == (2, 0, False)
+    assert (record["format_version"], record["split_seed"], record["uniform_test"]) == (3, 0, False)
     assert "as biased as the log" in str(first)
 
 

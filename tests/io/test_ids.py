@@ -50,7 +50,7 @@ def with_user(user):
 @pytest.mark.parametrize("reader", READERS)
 @pytest.mark.parametrize(
     ("user", "said"),
-    [("NA", "the user 'NA' may mark a missing value"), ("ZOË 1", "differ only in case"), ("Zoe\u0308 1", "an accent")],
+    [("NA", "the user 'NA' may mark a missing value"), ("ZOË 1.", "differ only in case"), ("Zoe\u0308 1", "an accent")],
 )
 def test_marks_and_second_spellings_are_named(reader, user, said, model_file, caplog):
     caplog.set_level("INFO")

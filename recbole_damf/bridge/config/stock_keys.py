@@ -71,7 +71,7 @@ def _keys_read_by(config: Config) -> set[str] | None:
     read = _ALWAYS_READ.union(*map(_keys_in, code))
     own_defaults = _RECBOLE / "properties" / "model" / f"{config.model}.yaml"
     if own_defaults.is_file():
-        read |= set(re.findall(r"^(\w+) *:", own_defaults.read_text("utf-8"), re.MULTILINE))
+        read |= set(re.findall(r"^([\w-]+) *:", own_defaults.read_text("utf-8"), re.MULTILINE))
     return read - _OF_GRADIENT_STEPS if family == ModelType.TRADITIONAL else read
 
 

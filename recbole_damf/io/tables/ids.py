@@ -66,9 +66,9 @@ def _warn_of_twins(where: str, side: str, twins: list[tuple[str, str]]) -> None:
     if twins:
         first, second = twins[0]
         warn(
-            f"{where}: {len(twins):,} pair(s) of {side} ids differ only in case, in spacing or in how an accent is "
-            f"stored, such as {first!a} and {second!a}. They count as different {side}s; if they are not, write "
-            "them alike."
+            f"{where}: {len(twins):,} pair(s) of {side} ids differ only in case, in spacing, in a full stop or in how "
+            f"a letter or an accent is stored, such as {first!a} and {second!a}. They count as different {side}s; "
+            "if they are not, write them alike."
         )
 
 
@@ -84,11 +84,12 @@ def _twins(ids: Sequence[str], known: Collection[str]) -> list[tuple[str, str]]:
 
 
 def _plain(ids: Sequence[str]) -> Sequence[str]:
-    """The ids without their case and their odd spaces, all at once, as there can be millions."""
+    """The ids without their case, odd spaces and a final full stop, all at once, as there can be millions."""
     written = everything = "\0".join(ids)
     if not everything.isascii():
-        everything = _INVISIBLE.sub("", unicodedata.normalize("NFC", everything))
+        everything = _INVISIBLE.sub("", unicodedata.normalize("NFKC", everything))
     everything = " ".join(everything.lower().split()).replace(" \0", "\0").replace("\0 ", "\0")
+    everything = everything.replace(".\0", "\0").removesuffix(".")
     parts = ids if everything == written else everything.split("\0")
     # An id that holds a NUL is no valid text, and has no twin.
     return parts if len(parts) == len(ids) else ids

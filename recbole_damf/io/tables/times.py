@@ -149,7 +149,7 @@ def in_seconds(values: np.ndarray) -> Times:
             Dates(_punctuated([f"{day:.0f}" if day < 1e8 else "" for day in days], "ymd")).midnights(None)[places]
         )
     if column_types.like_serial_dates(some):
-        return Times((values - SERIAL_DATE_OF_1970) * 86_400)
+        return Times(((values - SERIAL_DATE_OF_1970) * 86_400).round(3))
     if not column_types.like_unix_times(some):
         return Times(values, are_dates=False)
     # A log that was merged from two systems may mix seconds and milliseconds.
