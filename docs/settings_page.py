@@ -29,7 +29,7 @@ These are for RecBole, `recbole-damf train` and `recbole_damf.train`.
 | `show_progress` | `true` | Show a progress bar once a fit has lasted a while. |
 | `lightning` | unset | Arguments for Lightning's Trainer; see [several devices](devices.md). |
 | `resume` | unset | A `.ckpt` file to go on from. |
-| `exact_times` | `true` | Under `order: TO`, sort by the times as they were read, for stock models too. `false`: as RecBole rounds them. |
+| `exact_times` | `true` | Under `order: TO`, any model's rows are sorted by their unrounded times. |
 | `checkpoint_seconds` | `{CHECKPOINT_SECONDS:g}` | Seconds between checkpoints. One is also written at the end. |
 
 RecBole's dataset settings apply as usual, with [a few exceptions](recbole-details.md#differences-from-a-stock-model).

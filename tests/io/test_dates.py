@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from recbole_damf import DataError, convert_table
-from tests.io.logs import LOG, convert, headed, ratings_in
+from recbole_damf.io.tables.reader import read_log, read_ratings
+from tests.io.logs import LOG, convert, headed, ratings_in, saved
 
 MOMENTS = pd.Series(pd.date_range("2013-01-03 00:07:09", periods=len(LOG), freq="173h"))
 FRENCH = "janv. févr. mars avr. mai juin juil. août sept. oct. nov. déc."
@@ -20,6 +21,7 @@ def written(form, months="", hours_ahead=0, moments=MOMENTS):
     def one(moment):
         local = moment + pd.Timedelta(hours=hours_ahead)
         parts = {"d": local.day, "m": local.month, "h": local.hour, "h12": (local.hour - 1) % 12 + 1}
+        parts |= {"minute": local.minute, "second": local.second}
         name = months.split()[local.month - 1] if months else ""
         return local.strftime(form).format(**parts, month=name, korean="오전" if local.hour < 12 else "오후")
 
@@ -57,6 +59,9 @@ FORMS = [
     ("%Y%m%dT%H%M%SZ", "s"),
     ("%Y%m%d", "D"),
     ("%d-%b-%y", "D"),
+    ("%y-%b-%d", "D"),
+    ("%Y-%m-%d %Hh%Mm%Ss", "s"),
+    ("%Y/%m/%d {h}:{minute}:{second}", "s"),
     ("%m {d}, %Y", "D"),
     ("%A, %B {d}th, %Y at {h12}:%M %p", "min"),
     ("{d} {month} %Y", "D", FRENCH),
@@ -155,3 +160,27 @@ def test_latest_needs_the_times_of_the_repeats_and_names_ties():
         convert_table(undated, "other")
     tied = convert(NEWEST_FIRST.replace("2024-02-01", "2024-03-01"), duplicates="latest")
     assert "1 pair(s) have different ratings at their latest time" in tied.warnings[-1]
+
+
+def test_the_years_of_monthly_dates_are_not_taken_for_days():
+    ends = pd.Series(pd.date_range("2010-01-31", periods=168, freq="ME")).sample(len(LOG), replace=True, random_state=0)
+    conversion = with_dates(written("%d.%m.%y", moments=ends).tolist())
+    assert stored_times(conversion).tolist() == ends.tolist()
+    assert "the year could come first" in conversion.warnings[0]
+
+
+def test_digits_that_could_be_a_spreadsheets_days_follow_the_order_that_is_given():
+    assert "from 2024-04-16 to 2024-04-17" in str(with_dates(["041624", "041724"] * 120, date_order="mdy"))
+
+
+def test_later_files_take_the_logs_column_of_times_and_its_order():
+    file = saved("user,item,rating,date,changed\na,x,5,2024-01-01,04.03.2024\na,x,1,2024-02-01,03.04.2024\nb,y,2,,\n")
+    log = read_log(file, {"time_column": "changed", "date_order": "mdy", "duplicates": "latest"})
+    assert log.frame["rating"].tolist() == read_ratings(file, {}, log.record)["rating"].tolist() == [5, 2]
+    assert read_log(file, {"duplicates": "latest"}, log).frame["rating"].tolist() == [5, 2]
+
+
+def test_a_stray_date_in_the_other_order_costs_a_side_table_nothing():
+    days = ["03/20/1989", *(f"{13 + year % 15}/03/{1990 + year}" for year in range(24))]
+    conversion = convert_table(LOG, "log", items=pd.DataFrame({"item": range(501, 526), "release_date": days}))
+    assert "dates as years, from 1989 to 2013" in str(conversion)

@@ -54,7 +54,8 @@ _YEAR_AFTER_CLOCK = re.compile(rf"(.*[a-z]\.? \d\d?,?) (\d\d?:.*) ({_YEAR})")
 _CLOCK = re.compile(
     rf"""(?:[\ ,]|-\ |\(.\)|{_WEEKDAY}|(?:at|um|om|à|às|a\ las|alle|klo|kl\.?)\ |t(?=\d))*
     (?:(?:(?P<morning>오전|午前|上午)|(?P<afternoon>오후|午後|下午))\ ?)?
-    (?:(?P<hour>\d\d?)(?:[:.h時时]?(?P<minute>\d\d)分?(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?)秒?)?)?)?
+    (?:(?P<hour>\d\d?)(?:[:.h時时]?(?P<minute>\d\d|(?<=:)\d)(?:[分m](?![a-z]))?
+        (?:[:.]?(?P<second>(?:\d\d|(?<=:)\d)(?:[.,]\d+)?)(?:[秒s](?![a-z]))?)?)?)?
     \ ?(?:(?P<half>[ap])\.?\ ?m\.?|uhr)?\ ?(?P<zone>.*)""",
     re.VERBOSE,
 )
@@ -63,6 +64,8 @@ _EPOCH = datetime.date(1970, 1, 1)
 # As POSIX reads years of two digits.
 _FIRST_SHORT_YEAR = 69
 _MOST = 0.9
+# A number that takes more values than this is the day. One that takes fewer may be the year of monthly dates.
+_MOST_YEARS = 24
 
 
 class _Day(NamedTuple):
@@ -73,12 +76,16 @@ class _Day(NamedTuple):
     third: int
     # The order that goes with this punctuation, if any does.
     custom: DateOrder | None = None
+    # As in 05-Mar-24, where only the place of the year is open.
+    names_the_month: bool = False
 
     @property
     def is_settled(self) -> bool:
         return self.first > 99
 
     def seconds(self, order: DateOrder | None) -> float:
+        if self.names_the_month and order != "ymd":
+            order = "dmy"
         if order is None and not self.is_settled:
             return np.nan
         numbers = dict(zip("ymd" if self.is_settled else str(order), self[:3], strict=True))
@@ -136,8 +143,8 @@ class Dates:
                 return Order("ymd", "no other order fits")
             if usual == "ymd":
                 return Order("ymd", "the log's were")
-            firsts, seconds, thirds = (len({day[place] for day in days}) for place in range(3))
-            if usual is None and thirds > max(firsts, seconds):
+            firsts, thirds = (len({day[place] for day in days}) for place in (0, 2))
+            if usual is None and thirds > max(firsts, _MOST_YEARS):
                 return Order("ymd", "their last number takes the most values, like a day")
             year_is_guess = usual is None and firsts <= thirds
         day_first = next((day for day in days if day.fits("dmy") and not day.fits("mdy")), None)
@@ -147,10 +154,12 @@ class Dates:
             return Order(None, f"the date {both}")
         if proof := day_first or month_first:
             return Order("dmy" if day_first else "mdy", f"{self._open[proof]!r} shows", year_is_guess)
-        if custom := next(filter(None, (day.custom for day in days)), None):
-            return Order(custom, "is usual with this punctuation", year_is_guess)
+        if all(day.names_the_month for day in days):
+            return Order("dmy", "is usual where the month is named", year_is_guess)
         if usual in ("dmy", "mdy"):
             return Order(usual, "the log's were")
+        if custom := next(filter(None, (day.custom for day in days)), None):
+            return Order(custom, "is usual with this punctuation", year_is_guess)
         return Order(None, f"in dates such as {self.open_example!r}, the day or the month could come first")
 
     def _share_that_fits(self, *orders: DateOrder) -> float:
@@ -185,8 +194,11 @@ def _named_day(text: str) -> _Day | None:
     word = re.findall(r"[^\W\d_]{3,}", text)[-1]
     months = [number for number, names in enumerate(_MONTHS, 1) if f" {word}" in f" {names}"]
     first, last = map(int, re.findall(r"\d+", text))
-    year, day = (first, last) if first > 99 else (last, first)
-    return _Day(_full_year(year), months[0], day) if len(months) == 1 else None
+    if len(months) != 1:
+        return None
+    if max(first, last) <= 99:
+        return _Day(first, months[0], last, "dmy", names_the_month=True)
+    return _Day(max(first, last), months[0], min(first, last))
 
 
 def _full_year(year: int) -> int:

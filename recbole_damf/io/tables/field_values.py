@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from recbole_damf.data.encodings import Origin
+from recbole_damf.io.options import DateOrder
 from recbole_damf.io.tables import column_names, column_types, times
 from recbole_damf.io.tables.cell_text import SEQUENCES, cell_text
 from recbole_damf.io.tables.dates import Dates, is_date
@@ -175,11 +176,14 @@ def _with_day(text: str) -> str:
 
 
 def _years(texts: list[str], earlier: Origin) -> tuple[np.ndarray, Origin]:
-    dates, usual = Dates(map(_with_day, texts)), earlier.get("day_first", False)
+    dates, day_first = Dates(map(_with_day, texts)), earlier.get("day_first", False)
     # The year matters most, and it is the same whether the day or the month comes first.
-    order = dates.likeliest_order("dmy" if usual else "mdy").order
-    day_first = usual if order is None else order == "dmy"
-    years = _year_of(dates.midnights(order or ("dmy" if usual else "mdy")) + np.nan_to_num(dates.clocks))
+    orders: list[DateOrder] = ["dmy", "mdy"] if day_first or any("." in text[:3] for text in texts) else ["mdy", "dmy"]
+    if dates.open_example and dates.likeliest_order(orders[0]).order == orders[1]:
+        orders.reverse()
+    day_first = orders[0] == "dmy" if dates.open_example else day_first
+    usual, other = map(dates.midnights, orders)
+    years = _year_of(np.where(np.isnan(usual), other, usual) + np.nan_to_num(dates.clocks))
     bare = [float(text) if re.fullmatch(r"[12]\d{3}(\.\d+)?", text) else np.nan for text in texts]
     return np.where(np.isnan(years), bare, years), {"unit": "date", "day_first": day_first}
 

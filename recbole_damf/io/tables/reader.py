@@ -79,7 +79,7 @@ def read_log(table: TableInput, reading: Reading, log: Log | None = None, needs_
     With `log`, they are the uniform sample that goes with it, which may have one rating for each user or item.
     """
     reading = completed(Reading, reading)
-    found = _scan(table, reading, (*_RATINGS, "propensity", "time"), {})
+    found = _scan(table, reading, (*_RATINGS, "propensity", "time"), {"time": log.record.get("time")} if log else {})
     name = found.grid.name
     if isinstance(found.layout, Layout) and (unused := found.layout.unused_columns()):
         note(f"{name}: not used: {', '.join(unused)}.")
@@ -177,6 +177,8 @@ def _dated(
     )
     if times.problem and needs_times:
         raise DataError(f"{times.problem} A split by time needs each rating's time.")
+    if reading["date_order"] and not times.order and not record:
+        note(f"{grid.name}: its dates leave no order open, so --date-order changes nothing.")
     has_any = not np.isnan(times.seconds).all()
     if times.problem:
         (note if times.lacks_only_blanks else warn)(times.problem + ("" if has_any else " No times are kept."))
@@ -226,22 +228,23 @@ def _scan(
     if isinstance(layout, MatrixLayout):
         cells = gather_matrix(grid, sample[layout.skipped :], layout)
     elif user_optional and (layout := _one_users_layout(grid, sample, wanted, record)):
-        layout = _with_time(layout, reading)
+        layout = _with_time(layout, reading, record)
         note(grid.describe(f"{layout.describe()}; all ratings are by one user"))
         cells = gather(grid, sample[layout.skipped :], layout)
         cells.columns = {"user": Coded(np.zeros(len(cells.numbers), int), [NEW_USER]), **cells.columns}
     else:
         layout = _row_layout(grid, sample, wanted, record)
         if "time" in roles:
-            layout = _with_time(layout, reading)
+            layout = _with_time(layout, reading, record)
         cells = _gather_rows(grid, sample, layout, blank_ok)
     if not len(cells.numbers) and not cells.bad_rows:
         raise DataError(f"{grid.name} is empty below its header. Give a table that has rows.")
     return _Scan(grid, layout, cells)
 
 
-def _with_time(layout: Layout, reading: Reading) -> Layout:
-    return replace(layout, time=time_column(layout.table, reading["time_column"], {*layout.columns.values()}))
+def _with_time(layout: Layout, reading: Reading, record: saved_layout.Record) -> Layout:
+    chosen = reading["time_column"] or saved_layout.recall_time_column(layout.table, record)
+    return replace(layout, time=time_column(layout.table, chosen, {*layout.columns.values()}))
 
 
 def _matrix_layout(

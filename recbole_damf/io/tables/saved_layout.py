@@ -8,7 +8,7 @@ from typing import Any
 
 from recbole_damf.io.options import REMEMBERED, Reading
 from recbole_damf.io.tables import column_names
-from recbole_damf.io.tables.columns import ID_ROLES, Layout, Wanted, position_of
+from recbole_damf.io.tables.columns import ID_ROLES, Layout, TableSample, Wanted, position_of
 from recbole_damf.io.tables.grids import Grid
 from recbole_damf.io.tables.header import Start, find_start
 from recbole_damf.io.tables.layout import find_header, is_header
@@ -29,6 +29,8 @@ def record_of(grid: Grid, layout: Layout | MatrixLayout, reading: Reading) -> di
         record["separator"] = reading["separator"]
     if isinstance(layout, Layout):
         header, width, columns = layout.table.header, layout.table.width, layout.columns
+        if layout.time is not None and layout.time < width:
+            record["time"] = header[layout.time] if header else [layout.time + 1, width]
     else:
         header, width = layout.header, layout.width
         columns = {} if layout.id_column is None else {layout.row_role: layout.id_column}
@@ -40,6 +42,14 @@ def record_of(grid: Grid, layout: Layout | MatrixLayout, reading: Reading) -> di
 def recall_options(reading: Reading, record: Record) -> Reading:
     """All options: those that are given now, or else the log's, or else the defaults."""
     return completed(Reading, {**{name: record[name] for name in REMEMBERED if name in record}, **reading})
+
+
+def recall_time_column(table: TableSample, record: Record) -> str | int | None:
+    """The log's column of times, if this table has one of its name or, with no header, has its width."""
+    recalled = record.get("time")
+    if table.header:
+        return recalled if isinstance(recalled, str) and table.header.count(recalled) == 1 else None
+    return next((number for number in range(1, table.width + 1) if recalled == [number, table.width]), None)
 
 
 def is_recalled_header(cells: list[str], record: Record) -> bool:

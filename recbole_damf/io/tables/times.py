@@ -62,7 +62,10 @@ def read_times(
     if pa.types.is_dictionary(cells.type):
         cells = cells.cast(cells.type.value_type)
     times = _at_once(cells)
-    if times is None or (order and not times.are_dates):
+    # 041624 could be a spreadsheet's day number, but its first zero shows that it was written as text.
+    is_padded = pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
+    is_padded = is_padded and bool(order) and pc.any(pc.starts_with(cells, "0")).as_py()
+    if times is None or is_padded or (order and not times.are_dates):
         times = _from_texts(cells.cast(pa.large_string()).fill_null(""), name, order, usual_order)
     undated = np.flatnonzero(np.isnan(times.seconds))
     if times.problem or not len(undated):
