@@ -1,6 +1,7 @@
-"""Test figures over five splits: python -m benchmarks.accuracy DATA defaults|survey|labels|movielens|paper|adversary
+"""Test figures: python -m benchmarks.accuracy DATA defaults|survey|labels|paper|adversary|logs|movielens
 
-DATA holds coat/ and ml-latest-small/, which are real, and r3-shaped/, a simulation in the shape of Yahoo! R3.
+The first five are means over five splits. DATA holds coat/, ml-latest-small/ and movietweetings-50k/, which are real,
+and r3-shaped/, a simulation in the shape of Yahoo! R3.
 """
 
 import argparse
@@ -12,21 +13,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import recbole_damf
+from benchmarks.kinds_of_log import kinds_of_log, ml_100k
 from recbole_damf import DAMF, MF, BayesMF, Study, TrainingError
 from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.leaderboards.curves import training_curve
 from recbole_damf.leaderboards.protocols import binarised
 from recbole_damf.methods.registry import method_named
+from recbole_damf.model.baselines import fit_biases
 from recbole_damf.model.calibration import calibrate_
 from recbole_damf.training.fit import fit
 from recbole_damf.training.run_options import Run
 
-import recbole
-
-SPLITS = 5
+SPLITS, SEEDS = 5, (0, 1, 2)
 KEYS = ("mse", "graded_ndcg@5", "graded_recall@5")
 DEFAULTS: list[dict[str, Any]] = [
     {"model": "BayesMF"},
@@ -91,18 +91,32 @@ def labels(coats: list[Study], _: list[Study]) -> None:
         print(f"| {name} |", " | ".join(f"{mean:.3f}" for mean in np.mean(scores, axis=0)), "|")
 
 
-def movielens(data: Path) -> None:
-    """Default BayesMF on ml-100k's split u1, whose test is the file's first 20,000 rows, and on ml-latest-small."""
-    log = pd.read_csv(Path(recbole.__file__).parent / "dataset_example/ml-100k/ml-100k.inter", sep="\t").iloc[:, :3]
-    log.columns = ["user_id", "item_id", "rating"]
+def logs(data: Path) -> None:
+    """Test MSE with the defaults on every kind of log, over three seeds. It fails where BayesMF does."""
+    print("| Log | Biases | MF | DAMF | BayesMF | Its limit |")
+    failed = []
+    for log in kinds_of_log(data):
+        training, test = log.study.training, log.study.test
+        errors = {"Biases": fit_biases(training).evaluate(test, ["mse"])["mse"]}
+        for method in (MF, DAMF, BayesMF):
+            fits = (fit(method, training, method.Settings(seed=seed), Run()) for seed in SEEDS)
+            errors[method.name] = np.mean([each.predictor.evaluate(test, ["mse"])["mse"] for each in fits])
+        print(f"| {log.name} |", " | ".join(f"{error:.4f}" for error in (*errors.values(), log.limit)), "|", flush=True)
+        if errors["BayesMF"] > min(log.limit, errors["Biases"]):
+            failed.append(log.name)
+    if failed:
+        raise SystemExit(f"BayesMF is above its limit or the biases on: {'; '.join(failed)}")
+
+
+def movielens(_: Path) -> None:
+    """Default BayesMF on ml-100k's split u1, whose test is the file's first 20,000 rows."""
+    log = ml_100k()
     with tempfile.TemporaryDirectory() as out:
         places = {"data_path": out, "checkpoint_dir": out, "show_progress": False}
         recbole_damf.convert_table(log[20_000:], "u1", out=out)
         model = recbole_damf.load_model(recbole_damf.train("BayesMF", "u1", refit=True, **places)["model_file"])
         errors = model.predict(log[:20_000])["prediction"] - log["rating"][:20_000]
         print(f"| ml-100k, u1 | RMSE {np.sqrt(np.mean(errors**2)):.4f} |")
-        recbole_damf.convert_table(data / "ml-latest-small/ratings.csv", "small", out=out)
-        print(f"| ml-latest-small | MSE {recbole_damf.train('BayesMF', 'small', **places)['test_result']['mse']} |")
 
 
 def paper(coats: list[Study], r3s: list[Study]) -> None:
@@ -133,12 +147,13 @@ def adversary(coats: list[Study], _: list[Study]) -> None:
 
 def main() -> None:
     tables = {table.__name__: table for table in (defaults, survey, labels, paper, adversary)}
+    on_own_logs = {table.__name__: table for table in (logs, movielens)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("table", choices=[*tables, "movielens"])
+    parser.add_argument("table", choices=[*tables, *on_own_logs])
     arguments, coats, r3s = parser.parse_args(), [], []
-    if arguments.table == "movielens":
-        return movielens(arguments.data)
+    if arguments.table in on_own_logs:
+        return on_own_logs[arguments.table](arguments.data)
     with tempfile.TemporaryDirectory() as out:
         for seed in range(SPLITS):
             options = {"out": out, "seed": seed, "overwrite": True}

@@ -23,6 +23,7 @@ import torch
 from scipy.sparse import csr_matrix
 
 import recbole_damf
+from benchmarks.kinds_of_log import ML_100K
 from recbole_damf import BayesMF, Ratings, Study, TrainingData
 from recbole_damf.core.choice_fit import fit_choice_model
 from recbole_damf.metrics.top_lists import ListTest, ScoreAll, most_popular
@@ -31,8 +32,6 @@ from recbole_damf.model.rated_items import RatedItems
 from recbole_damf.serving.ranking import best_items
 from recbole_damf.training.fit import fit
 from recbole_damf.training.run_options import Run
-
-import recbole
 
 SPLITS = 3
 WEIGHTS = (0, 0.1, 0.25, 0.5, 1, 2)
@@ -99,7 +98,7 @@ def hits_and_dislikes(study: Study) -> dict[str, tuple[float, float]]:
 
 def quality(folder: Path, out: str) -> None:
     logs = {
-        "ml-100k": Path(recbole.__file__).parent / "dataset_example/ml-100k/ml-100k.inter",
+        "ml-100k": ML_100K,
         "ml-latest-small": folder / "ml-latest-small/ratings.csv",
     }
     means = {}

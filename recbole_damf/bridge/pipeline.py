@@ -98,6 +98,7 @@ def train(
         "baselines": {},
         "loses_to": [],
         "loss_reason": None,
+        "new_ids": None,
         "lists": None,
     }
     if ours:

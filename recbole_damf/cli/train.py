@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING
 import click
 
 from recbole_damf.cli import flags
+from recbole_damf.digits import decimals_for, shown
 
 if TYPE_CHECKING:
     from recbole_damf.bridge.pipeline import TrainResult
-    from recbole_damf.bridge.scoring.comparison import ListQuality
+    from recbole_damf.bridge.scoring.comparison import ListQuality, NewIds
 
 _FLAG_CAPTIONS = {
     "simulated": "simulated data",
@@ -62,6 +63,8 @@ def _report(result: "TrainResult") -> Iterator[str]:
         yield from _score_table(result)
     if result["loses_to"]:
         yield _verdict(result)
+    if result["new_ids"]:
+        yield _about_new_ids(result["new_ids"])
     if result["lists"]:
         yield ""
         yield from _about_lists(result["lists"], result["settings"]["choice_weight"])
@@ -75,6 +78,8 @@ def _report(result: "TrainResult") -> Iterator[str]:
 
 def _score_table(result: "TrainResult") -> Iterator[str]:
     """A row for each metric, as RecBole's own can be many."""
+    from recbole_damf.metrics.catalogue import is_error
+
     test, valid = result["test_result"], result["best_valid_result"]
     columns = {"this model": test or valid or {}}
     columns |= {_BASELINES[name]: scores for name, scores in result["baselines"].items() if scores}
@@ -88,8 +93,10 @@ def _score_table(result: "TrainResult") -> Iterator[str]:
     width = max(map(len, metrics))
     yield "   ".join([" " * width, *columns])
     for metric in metrics:
+        decimals = decimals_for(columns["this model"][metric], 4) if is_error(metric) else 4
         cells = [
-            (f"{scores[metric]:.4f}" if metric in scores else "-").rjust(len(name)) for name, scores in columns.items()
+            (f"{scores[metric]:.{decimals}f}" if metric in scores else "-").rjust(len(name))
+            for name, scores in columns.items()
         ]
         yield "   ".join([metric.ljust(width), *cells])
 
@@ -97,6 +104,16 @@ def _score_table(result: "TrainResult") -> Iterator[str]:
 def _verdict(result: "TrainResult") -> str:
     rivals = " and to ".join(_BASELINES[name] for name in result["loses_to"])
     return f"The model loses to {rivals}. {_LOSS_REASONS[result['loss_reason']]}"
+
+
+def _about_new_ids(new: "NewIds") -> str:
+    text = (
+        f"{new['share']:.0%} of these ratings are by a user or of an item with no training rating. "
+        f"Their MSE is {shown(new['mse'], 4)} (biases: {shown(new['biases_mse'], 4)})"
+    )
+    if new["known_mse"] is None or new["known_biases_mse"] is None:
+        return f"{text}."
+    return f"{text}, and the others' {shown(new['known_mse'], 4)} ({shown(new['known_biases_mse'], 4)})."
 
 
 def _about_lists(lists: "ListQuality", choice_weight: float) -> Iterator[str]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from recbole_damf.core.settings import LossSettings
 from recbole_damf.data.ratings import TrainingData
-from recbole_damf.data.star_scale import StarScale
 from recbole_damf.model.backbone_registry import training_defaults
 from recbole_damf.model.predictor import Predictor
 
@@ -56,7 +55,7 @@ class BetaSettings(LossSettings):
 def warn_of_collapse(predictor: Predictor, data: TrainingData, settings: BetaSettings) -> bool:
     """Warn if the pull, and not the ratings, has decided the predictions. Returns whether it has."""
     beta, default = settings.strength, settings.default_beta(data)
-    (low, high), star = data.rating_range, StarScale.spanning(*data.rating_range).unit
+    (low, high), star = data.usual_range, data.star_scale.unit
     scores = predictor.score(*predictor.uniform_pairs(5000))
     predictions = predictor.link.mean(scores).cpu().numpy()
     end, at_end = (low, predictions <= low) if beta > 0 else (high, predictions >= high)

@@ -57,6 +57,8 @@ class RatingModule(pl.LightningModule):
         self.data = data if self.settings.uses_mcar else replace(data, mcar=None)
         self.model = self.build_network(self.data, self.settings) if network is None else network
         self.model.attach(self.data, self.settings)
+        if self.data.usual_range != self.data.rating_range:
+            self.data = replace(self.data, train=self.data.tamed(self.data.train))
         if self.settings.choice_weight:
             self.model.readout.choice = fit_choice_model(self.data, self.model.readout.choice)
         self.steps_done = 0

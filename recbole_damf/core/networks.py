@@ -151,7 +151,7 @@ class ScoringNetwork(Network):
     def attach(self, data: TrainingData, settings: CommonSettings) -> None:
         super().attach(data, settings)
         if self.has_offset and getattr(settings, "start_at_mean", False) and not self.readout.trained:
-            mean = self.readout.scale.to_stars(float(data.train.values.mean()))
+            mean = self.readout.scale.to_stars(float(data.tamed(data.train).values.mean()))
             self.offset.data.fill_(settings.loss_function.score_of(mean))
 
     def score(self) -> Score:

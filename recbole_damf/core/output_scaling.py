@@ -67,7 +67,7 @@ class OutputScaling(FixedPrecision):
             if self.limits.isfinite().all():
                 low, high = min(low, float(self.limits[0])), max(high, float(self.limits[1]))
         else:
-            scale = StarScale.spanning(low, high)
+            scale = StarScale.spanning(low, high) if settings.is_logistic else data.star_scale
             self.stars.copy_(torch.tensor([scale.unit, scale.zero]))
         self.choice_weight = settings.choice_weight
         self.link.fill_(int(settings.LABEL_LINK if settings.is_logistic else Link.IDENTITY))

@@ -3,13 +3,14 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from recbole_damf.data.features import Feature, field_name
+from recbole_damf.data.star_scale import StarScale, usual_range
 from recbole_damf.errors import DataError
 
 if TYPE_CHECKING:
@@ -171,9 +172,28 @@ class TrainingData:
     def rated_items(self) -> np.ndarray:
         return np.flatnonzero(np.bincount(self.train.items))
 
+    def knows(self, ratings: Ratings) -> np.ndarray:
+        """True for each rating whose user and item both have a training rating."""
+        return np.isin(ratings.users, self.rated_users) & np.isin(ratings.items, self.rated_items)
+
     @cached_property
     def rating_range(self) -> tuple[float, float]:
         return float(self.train.values.min()), float(self.train.values.max())
+
+    @cached_property
+    def usual_range(self) -> tuple[float, float]:
+        """As `rating_range`, without stray ratings."""
+        return usual_range(self.train.values)
+
+    @property
+    def star_scale(self) -> StarScale:
+        return StarScale.spanning(*self.usual_range)
+
+    def tamed(self, ratings: Ratings) -> Ratings:
+        """These ratings, with any stray one moved to the end of the usual range."""
+        low, high = self.usual_range
+        is_tame = low <= ratings.values.min(initial=low) and ratings.values.max(initial=high) <= high
+        return ratings if is_tame else replace(ratings, values=ratings.values.clip(low, high))
 
     @cached_property
     def fingerprint(self) -> str:

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from recbole_damf.digits import shown
+
 _MOST_LEVELS = 11
 
 
@@ -62,7 +64,7 @@ class Conversion:
         lines.append(f"{'rating':<16}" + "".join(f"{level:>8}" for level in [*self.distributions.levels, "mean"]))
         for name, shares in self.distributions.shares.items():
             cells = "".join(f"{share:>8.1%}" for share in shares)
-            lines.append(f"{name:<16}{cells}{self.distributions.means[name]:>8.2f}")
+            lines.append(f"{name:<16}{cells}{shown(self.distributions.means[name], 2):>8}")
         if not self.counts["test"]:
             lines.append("No ratings are held out for a test.")
         elif self.pairs_in_log_and_test is None:

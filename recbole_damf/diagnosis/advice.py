@@ -5,6 +5,7 @@ import textwrap
 import numpy as np
 
 from recbole_damf.diagnosis.findings import Findings
+from recbole_damf.digits import decimals_for, shown
 
 _WIDTH = 78
 
@@ -57,7 +58,7 @@ def _size(found: Findings) -> str:
     users, items = len(found.user_shares), len(found.item_shares)
     return (
         f"{found.ratings:,} training ratings by {users:,} users of {items:,} items cover "
-        f"{found.ratings / users / items:.2%} of all pairs, and average {found.log_mean:.2f}. "
+        f"{found.ratings / users / items:.2%} of all pairs, and average {shown(found.log_mean, 2)}. "
         f"The most rated tenth of the items has {_top_tenth(found.item_shares):.0%} of the ratings, "
         f"and the busiest tenth of the users gave {_top_tenth(found.user_shares):.0%}."
     )
@@ -108,14 +109,17 @@ def _about_beta(found: Findings) -> str:
 
 def _effect(found: Findings, beta: float) -> str:
     before, after = (found.strength_at(each).mean_prediction for each in (0, beta))
-    return f"takes the mean prediction from {before:.2f} to {after:.2f}"
+    return f"takes the mean prediction from {shown(before, 2)} to {shown(after, 2)}"
 
 
 def _strength_table(found: Findings) -> list[str]:
     names = {"MF": 0, "auto": found.auto_beta, "default": found.default_beta}
     lines = ["      beta  mean prediction  typical change from MF"]
+    places = decimals_for(max(abs(strength.mean_prediction) for strength in found.strengths), 2)
     for strength in found.strengths:
         note = ", ".join(name for name, beta in names.items() if beta == strength.beta)
-        line = f"{strength.beta:>10.3g}{strength.mean_prediction:>17.2f}{strength.movement:>24.2f}  {note}"
+        line = (
+            f"{strength.beta:>10.3g}{strength.mean_prediction:>17.{places}f}{strength.movement:>24.{places}f}  {note}"
+        )
         lines.append(line.rstrip())
     return lines

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
+from recbole_damf.digits import decimals_for
 from recbole_damf.io.pictures import BLUE, GREY, ORANGE, as_png
 
 
@@ -22,10 +23,11 @@ class Estimate:
     @property
     def decimals(self) -> int:
         """Enough for the printed figures to show whether the interval holds 0."""
-        for decimals in range(2, 6):
+        usual = max(2, decimals_for(abs(self.value) + self.margin, 1))
+        for decimals in range(usual, usual + 4):
             if round(abs(self.value), decimals) != round(self.margin, decimals):
                 return decimals
-        return 2
+        return usual
 
     def __str__(self) -> str:
         return f"{self.value:+.{self.decimals}f} ± {self.margin:.{self.decimals}f}"

@@ -85,7 +85,12 @@ def _model_file_3_to_4(content: Content) -> Content:
     config = dict(content["config"])
     if "given" in config:
         config["given"] = {"exact_times": False} | config["given"]
-    return content | {"config": config}
+    return content | {"config": config, "state_dict": _without_a_noise_floor(content["state_dict"], "network.")}
+
+
+def _without_a_noise_floor(weights: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """BayesMF's chain goes on as it began, until its ratings change."""
+    return dict(weights) | ({f"{prefix}held_out_error": torch.zeros(())} if f"{prefix}tau" in weights else {})
 
 
 def _checkpoint_1_to_2(checkpoint: Content, untrained: Mapping[str, Tensor]) -> Content:
@@ -117,7 +122,13 @@ def _checkpoint_2_to_3(checkpoint: Content, untrained: Mapping[str, Tensor]) -> 
 
 
 def _checkpoint_3_to_4(checkpoint: Content, untrained: Mapping[str, Tensor]) -> Content:
-    return checkpoint
+    callbacks = dict(checkpoint.get("callbacks", {}))
+    if best := callbacks.get("Selection", {}).get("weights"):
+        callbacks["Selection"] = callbacks["Selection"] | {"weights": _without_a_noise_floor(best, "")}
+    return checkpoint | {
+        "state_dict": _without_a_noise_floor(checkpoint["state_dict"], "model."),
+        "callbacks": callbacks,
+    }
 
 
 # By the version that each step starts from.

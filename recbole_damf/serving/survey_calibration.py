@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Unpack
 
 from recbole_damf.data.ratings import Ratings
+from recbole_damf.digits import decimals_for, shown
 from recbole_damf.errors import DataError
 from recbole_damf.io.options import Reading
 from recbole_damf.io.table_output import check_suffix
@@ -50,12 +51,14 @@ class Calibration:
     mse_after: float
 
     def __str__(self) -> str:
-        interval = f"{self.shift - self.margin:+.2f} to {self.shift + self.margin:+.2f}"
+        places = decimals_for(abs(self.shift) + self.margin, 2)
+        interval = f"{self.shift - self.margin:+.{places}f} to {self.shift + self.margin:+.{places}f}"
+        before, after = shown(self.mse_before, 3), shown(self.mse_after, 3)
         return "\n".join(
             [
                 f"{self.answers:,} answers used, {self.blanks:,} left blank.",
-                f"Shift: {self.shift:+.2f} (95% interval: {interval}). Slope: {self.slope:.2f}.",
-                f"MSE on the survey: {self.mse_before:.3f} before, {self.mse_after:.3f} after (cross-validated).",
+                f"Shift: {self.shift:+.{places}f} (95% interval: {interval}). Slope: {self.slope:.2f}.",
+                f"MSE on the survey: {before} before, {after} after (cross-validated).",
                 f"Wrote {self.file}, marked as using an MCAR sample. Its rankings are unchanged.",
             ]
         )

@@ -14,7 +14,6 @@ from recbole_damf.core.common_settings import BetaRule, CommonSettings, Search
 from recbole_damf.core.method import Method
 from recbole_damf.core.module import RatingModule
 from recbole_damf.data.ratings import TrainingData
-from recbole_damf.data.star_scale import StarScale
 from recbole_damf.errors import SettingsError, TrainingError
 from recbole_damf.methods.mf import MF
 from recbole_damf.model.backbone_registry import FACTORS
@@ -130,7 +129,7 @@ class Pilots:
             except TrainingError:
                 return math.inf
             if self._calibrate:
-                calibrate_(predictor, sample, StarScale.spanning(*self._data.rating_range).unit)
+                calibrate_(predictor, sample, self._data.star_scale.unit)
             return predictor.evaluate(sample, ["mse"])["mse"]
 
         sizes = (round(self._usual_beta * multiple, 6) for multiple in _MCAR_MULTIPLES)

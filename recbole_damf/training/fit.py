@@ -8,6 +8,7 @@ from recbole_damf.core.default_beta import BetaSettings, warn_of_collapse
 from recbole_damf.core.module import RatingModule
 from recbole_damf.core.networks import Network
 from recbole_damf.data.ratings import TrainingData
+from recbole_damf.data.star_scale import describe_strays
 from recbole_damf.model.upgrades import upgraded_checkpoint
 from recbole_damf.training.beta_search import Pilots
 from recbole_damf.training.checkpoints import read_checkpoint
@@ -39,6 +40,8 @@ def fit(
         settings = settings.replace(beta=beta, tuned_on_mcar=settings.tuned_on_mcar or rule == "mcar")
     fitted = fit_module(method.with_settings(data, settings, network), run)
     if not run.is_side_fit:
+        if strays := describe_strays(data.train.values, *data.usual_range):
+            logger.warning("%s", strays)
         predictor, used = fitted.network.predictor(), fitted.settings
         if not (isinstance(used, BetaSettings) and warn_of_collapse(predictor, data, used)):
             warn_of_wild_scores(predictor, data, used)

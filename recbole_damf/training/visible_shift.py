@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from recbole_damf.data.ratings import TrainingData
-from recbole_damf.data.star_scale import StarScale
 from recbole_damf.model.predictor import Predictor
 
 # Chosen on the design studies of benchmarks/strength.py. docs/strength.md explains them.
@@ -74,5 +73,5 @@ def measure_shift(mf: Predictor, data: TrainingData) -> Shift:
         by_taste=float(matches.mean()),
         standard_error=float(np.sqrt(variance)),
         valid_rmse=mf.evaluate(valid, ["rmse"])["rmse"],
-        star=StarScale.spanning(*data.rating_range).unit,
+        star=data.star_scale.unit,
     )

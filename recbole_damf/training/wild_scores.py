@@ -7,7 +7,6 @@ import torch
 
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.data.ratings import TrainingData
-from recbole_damf.data.star_scale import StarScale
 from recbole_damf.model.predictor import Predictor
 
 # Every user and item is scored with this many random partners.
@@ -22,7 +21,7 @@ logger = logging.getLogger(__name__)
 def warn_of_wild_scores(predictor: Predictor, data: TrainingData, settings: CommonSettings) -> None:
     if predictor.link.gives_probabilities:
         return
-    (low, high), star = data.rating_range, StarScale.spanning(*data.rating_range).unit
+    (low, high), star = data.usual_range, data.star_scale.unit
     random = np.random.default_rng(0)
     sides = {"item": (data.train.items, data.n_items), "user": (data.train.users, data.n_users)}
     for (side, (rated, count)), (_, n_others) in zip(sides.items(), reversed(sides.values()), strict=True):

@@ -17,6 +17,7 @@ from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.module import RatingModule
 from recbole_damf.core.weighted import WeightedSettings
 from recbole_damf.data.ratings import Study, TrainingData
+from recbole_damf.digits import shown
 from recbole_damf.errors import SettingsError, TrainingError
 from recbole_damf.io.table_output import check_suffix
 from recbole_damf.methods.bayes_mf.settings import BayesMFSettings
@@ -60,12 +61,13 @@ class Tuning:
     def __str__(self) -> str:
         failed = sum(trial["score"] is None for trial in self.trials)
         first = self.trials[0]["score"]
-        shown = {name: f"{value:.4g}" if isinstance(value, float) else value for name, value in self.settings.items()}
-        chosen = ", ".join(f"{name}={value}" for name, value in shown.items() if name != "tuned_on_mcar")
+        texts = {name: f"{value:.4g}" if isinstance(value, float) else value for name, value in self.settings.items()}
+        chosen = ", ".join(f"{name}={value}" for name, value in texts.items() if name != "tuned_on_mcar")
         return "\n".join(
             [
                 f"Best of {len(self.trials)} trials ({failed} diverged): {chosen}",
-                f"{self.objective}: {self.score:.4f}" + ("" if first is None else f", from {first:.4f} at the start"),
+                f"{self.objective}: {shown(self.score, 4)}"
+                + ("" if first is None else f", from {shown(first, 4)} at the start"),
                 *(["This result uses the MCAR sample."] if self.uses_mcar else []),
                 f"Train with it: recbole-damf train --config_files={self.file}",
             ]
@@ -209,7 +211,7 @@ def _as_yaml(tuning: Tuning, values: dict[str, object]) -> str:
         logger.warning("`lightning` holds objects, so it is left out of %s.", tuning.file)
         values.pop("lightning")
     plain = json.loads(json.dumps(values, default=str))
-    heading = f"# Best of {len(tuning.trials)} trials; {tuning.objective}: {tuning.score:.4f}.\n"
+    heading = f"# Best of {len(tuning.trials)} trials; {tuning.objective}: {shown(tuning.score, 4)}.\n"
     return heading + yaml.safe_dump(plain, sort_keys=False)
 
 

@@ -9,7 +9,7 @@ import torch
 from recbole_damf.bridge.config.metrics import is_bigger_better
 from recbole_damf.bridge.scoring.evaluation import Evaluation
 from recbole_damf.data.ratings import Ratings, TrainingData
-from recbole_damf.metrics.catalogue import is_error
+from recbole_damf.metrics.catalogue import is_error, is_ours
 from recbole_damf.metrics.top_lists import ListTest, most_popular
 from recbole_damf.model.baselines import fit_biases
 from recbole_damf.model.predictor import Predictor
@@ -18,7 +18,19 @@ LossReason = Literal["no_signal", "correction"]
 
 # Biases that take less than this share off the mean's error have found nothing.
 _LEAST_SIGNAL = 0.01
+_MANY_NEW_IDS = 0.1
 _MOST_USERS, _FEWEST_USERS, _MOST_SCORES = 1000, 200, 20_000_000
+
+
+class NewIds(TypedDict):
+    """The MSE on the ratings whose user or item has no training rating, and on the others."""
+
+    share: float
+    mse: float
+    biases_mse: float
+    # None where there are no others.
+    known_mse: float | None
+    known_biases_mse: float | None
 
 
 class Comparison(TypedDict):
@@ -28,6 +40,8 @@ class Comparison(TypedDict):
     loses_to: list[str]
     # Why it loses, where the ratings show that.
     loss_reason: LossReason | None
+    # None unless many of the scored ratings are of such ids.
+    new_ids: NewIds | None
 
 
 class ListQuality(TypedDict):
@@ -57,8 +71,14 @@ def compare_with_baselines(
     # The mean scores all items alike, so it gets no ranking metrics.
     baselines = {"log_mean": evaluation.errors(mean), "biases": evaluation.results(biases)}
     key = next(filter(is_error, result), next(iter(result)))
-    loses_to = [name for name, scores in baselines.items() if _is_better(scores, result, key)]
+    scores = {name: each[key] for name, each in {"model": result, **baselines}.items() if key in each}
+    if is_ours(key):
+        models = {"model": predictor, "log_mean": mean, "biases": biases}
+        scores = {name: evaluation.unrounded(models[name], key) for name in scores}
+    sign = 1 if is_bigger_better(key) else -1
+    loses_to = [name for name, score in scores.items() if sign * score > sign * scores["model"]]
 
+    new_ids = _errors_of_new_ids(predictor, biases, data, evaluation.ratings)
     reason: LossReason | None = None
     if loses_to and is_error(key) and not evaluation.dataset.is_uniform:
         of_mean, of_biases = (each.evaluate(evaluation.ratings, ["mse"])["mse"] for each in (mean, biases))
@@ -66,7 +86,7 @@ def compare_with_baselines(
             reason = "no_signal"
         elif debiased and _error_on_best_line(predictor, evaluation.ratings) < of_biases:
             reason = "correction"
-    return {"baselines": baselines, "loses_to": loses_to, "loss_reason": reason}
+    return {"baselines": baselines, "loses_to": loses_to, "loss_reason": reason, "new_ids": new_ids}
 
 
 def compare_lists(
@@ -86,10 +106,22 @@ def compare_lists(
     )
 
 
-def _is_better(first: dict[str, float], second: dict[str, float], key: str) -> bool:
-    if key not in first:
-        return False
-    return first[key] > second[key] if is_bigger_better(key) else first[key] < second[key]
+def _errors_of_new_ids(predictor: Predictor, biases: Predictor, data: TrainingData, ratings: Ratings) -> NewIds | None:
+    is_known = data.knows(ratings)
+    if is_known.mean() > 1 - _MANY_NEW_IDS:
+        return None
+
+    def error(model: Predictor, rows: np.ndarray) -> float:
+        return model.evaluate(ratings[rows], ["mse"])["mse"]
+
+    known = [error(model, is_known) if is_known.any() else None for model in (predictor, biases)]
+    return NewIds(
+        share=float(1 - is_known.mean()),
+        mse=error(predictor, ~is_known),
+        biases_mse=error(biases, ~is_known),
+        known_mse=known[0],
+        known_biases_mse=known[1],
+    )
 
 
 def _error_on_best_line(predictor: Predictor, ratings: Ratings) -> float:

@@ -13,6 +13,7 @@ from recbole_damf.bridge.model import RatingModel
 from recbole_damf.bridge.reading.parts import TEST, TRAIN, VALID
 from recbole_damf.bridge.scoring.recbole_metrics import RecBoleMetrics
 from recbole_damf.core.common_settings import CommonSettings
+from recbole_damf.digits import decimals_for
 from recbole_damf.errors import SettingsError
 from recbole_damf.metrics.catalogue import DEFAULT_METRICS, is_error, is_ours, result_keys, uninformative_keys
 from recbole_damf.model.predictor import Predictor
@@ -73,8 +74,16 @@ class Evaluation:
         """Only the metrics that need no ranking."""
         return self._rounded(predictor.evaluate(self.ratings, filter(is_error, self._keys), unseen=self._unseen))
 
+    def unrounded(self, predictor: Predictor, key: str) -> float:
+        """One of our metrics."""
+        return predictor.evaluate(self.ratings, [key], unseen=self._unseen)[key]
+
     def _rounded(self, results: dict[str, float]) -> dict[str, float]:
-        return {key: round(value, self._config["metric_decimal_place"]) for key, value in results.items()}
+        places = self._config["metric_decimal_place"]
+        return {
+            key: round(value, decimals_for(value, places) if is_error(key) else places)
+            for key, value in results.items()
+        }
 
     def left_out_messages(self) -> list[str]:
         by_reason: dict[str, list[str]] = {}

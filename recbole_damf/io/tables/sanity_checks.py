@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from recbole_damf.data.star_scale import describe_strays, usual_range
 from recbole_damf.errors import DataError
 from recbole_damf.io.notes import advice
 from recbole_damf.io.options import Reading, column_choice
@@ -30,7 +31,8 @@ _WIDEST_SCALE = 100
 def warnings_about(
     frame: pd.DataFrame, layout: Layout | MatrixLayout, reading: Reading, is_sample: bool
 ) -> Iterator[str]:
-    if warning := _scale_warning(frame["rating"].to_numpy(), reading):
+    ratings = frame["rating"].to_numpy()
+    if warning := _scale_warning(ratings, reading) or _stray_warning(ratings, reading):
         yield warning
     if isinstance(layout, MatrixLayout):
         yield from _about_the_rows(frame, layout, reading)
@@ -170,6 +172,11 @@ def _scale_warning(ratings: np.ndarray, reading: Reading) -> str | None:
             "if they are counts, add --transform log."
         )
     return _spike_at_zero(levels, counts)
+
+
+def _stray_warning(ratings: np.ndarray, reading: Reading) -> str | None:
+    stored = np.log1p(ratings) if reading["transform"] == "log" else ratings
+    return describe_strays(stored, *usual_range(stored))
 
 
 def _median(levels: np.ndarray, counts: np.ndarray) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from recbole_damf.leaderboards.content import Content, Difference, Lead, Published, Row
-from recbole_damf.leaderboards.reports.cells import is_binary, label, printable, row_named
+from recbole_damf.leaderboards.reports.cells import decimals_of, is_binary, label, printable, row_named
 
 
 def summary(content: Content) -> str:
@@ -60,8 +60,11 @@ def _lead(content: Content, lead: Lead) -> str:
     margins = {lead["runner_up"]: lead["difference"]}
     if key in row["difference"]:
         margins[reference] = row["difference"][key]
-    ahead = [f"{abs(margin['mean']):.3f} ahead of {name}{_if_by_chance(margin)}" for name, margin in margins.items()]
-    return printable(f"{row['name']} leads with {label(key)} {row['mean'][key]:.3f}: {', and '.join(ahead)}.")
+    places = decimals_of(row, key)
+    ahead = [
+        f"{abs(margin['mean']):.{places}f} ahead of {name}{_if_by_chance(margin)}" for name, margin in margins.items()
+    ]
+    return printable(f"{row['name']} leads with {label(key)} {row['mean'][key]:.{places}f}: {', and '.join(ahead)}.")
 
 
 def _if_by_chance(margin: Difference) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from recbole_damf.digits import decimals_for
 from recbole_damf.leaderboards.content import Content, Row
 from recbole_damf.metrics.catalogue import is_error
 
@@ -128,9 +129,13 @@ def published_table(content: Content) -> Table | None:
     return Table(header, grouped)
 
 
+def decimals_of(row: Row, key: str) -> int:
+    return decimals_for(row["mean"][key], 3) if is_error(key) else 3
+
+
 def _best(rows: Sequence[Row], key: str) -> list[str]:
     """The names of the rows that lead, as far as the printed digits tell."""
-    shown = {row["name"]: round(row["mean"][key], 3) for row in rows if key in row["mean"]}
+    shown = {row["name"]: round(row["mean"][key], decimals_of(row, key)) for row in rows if key in row["mean"]}
     if len(shown) < 2:
         return []
     best = min(shown.values()) if is_error(key) else max(shown.values())
@@ -140,9 +145,12 @@ def _best(rows: Sequence[Row], key: str) -> list[str]:
 def _score(row: Row, key: str, with_spread: bool) -> str:
     if key not in row["mean"]:
         return MISSING
-    return f"{row['mean'][key]:.3f}" + (f" ± {row['std'][key]:.3f}" if with_spread else "")
+    places = decimals_of(row, key)
+    return f"{row['mean'][key]:.{places}f}" + (f" ± {row['std'][key]:.{places}f}" if with_spread else "")
 
 
 def _difference(row: Row, key: str) -> str:
     found = row["difference"].get(key)
-    return "{mean:+.3f} [{low:+.3f}, {high:+.3f}]".format(**found) if found else MISSING
+    if not found:
+        return MISSING
+    return "{mean:+.{n}f} [{low:+.{n}f}, {high:+.{n}f}]".format(**found, n=decimals_of(row, key))

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from recbole_damf.digits import shown
 from recbole_damf.io.pictures import BLUE, GREEN, GREY, ORANGE, PURPLE, as_png
 from recbole_damf.leaderboards.content import Content, Curves
 from recbole_damf.leaderboards.reports import cells
@@ -54,7 +55,7 @@ def rating_distributions(content: Content) -> bytes:
     def draw(figure: Figure) -> None:
         axes, places = figure.subplots(), np.arange(len(found["levels"]))
         for part, name, shift, colour in (("train", "Log", -0.2, BLUE), ("test", test, 0.2, ORANGE)):
-            label = f"{name}, mean {found['means'][part]:.2f}"
+            label = f"{name}, mean {shown(found['means'][part], 2)}"
             axes.bar(places + shift, found["shares"][part], 0.4, color=colour, label=label)
         axes.set_xticks(places, found["levels"])
         axes.set(xlabel="Rating", ylabel="Share of ratings", title=f"KL(log || test) = {divergence}")

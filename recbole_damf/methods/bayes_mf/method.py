@@ -13,7 +13,7 @@ from recbole_damf.core.module import RatingModule
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.errors import SettingsError
 from recbole_damf.methods.bayes_mf.network import BayesNetwork
-from recbole_damf.methods.bayes_mf.sampler import Sampler, SweepOptimizer
+from recbole_damf.methods.bayes_mf.sampler import Sampler, SweepOptimizer, measure_error_by_a_pilot
 from recbole_damf.methods.bayes_mf.settings import BayesMFSettings
 from recbole_damf.model.calibration import shift_to_weighted_mean_
 from recbole_damf.model.predictor import Predictor
@@ -69,6 +69,8 @@ class BayesMF(RatingModule):
 
     def on_train_start(self) -> None:
         super().on_train_start()
+        with torch.autocast(self.device.type, enabled=False):
+            measure_error_by_a_pilot(self.data, self.model, self.settings, self.rank_context)
         self.sampler = Sampler(self.data, self.model, self.settings, self.rank_context)
 
     def training_step(self, *_: object) -> None:

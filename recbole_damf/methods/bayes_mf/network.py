@@ -89,6 +89,8 @@ class BayesNetwork(FixedPrecision, Network):
     mean_offset: Tensor
     # For labels: the variance of the draws around their mean, averaged over pairs.
     draw_variance: Tensor
+    # The lowest squared error on held-out ratings so far, in the chain's units. Infinite until one is measured.
+    held_out_error: Tensor
     sweeps: Tensor
     # The sweeps since the ratings last changed, and a checksum that tells when they do.
     sweeps_on_data: Tensor
@@ -103,6 +105,7 @@ class BayesNetwork(FixedPrecision, Network):
         self.register_buffer("moments", torch.tensor([0.0, 1.0]))
         self.register_buffer("mean_offset", torch.zeros(()))
         self.register_buffer("draw_variance", torch.zeros(()))
+        self.register_buffer("held_out_error", torch.tensor(torch.inf))
         for name in ("sweeps", "sweeps_on_data", "checksum"):
             self.register_buffer(name, torch.tensor(0))
 
@@ -114,9 +117,10 @@ class BayesNetwork(FixedPrecision, Network):
         if checksum != self.checksum:
             # The chain goes on from where it is, but its mean would be that of other ratings.
             self.sweeps_on_data.zero_()
+            self.held_out_error.fill_(torch.inf)
             self.checksum.fill_(checksum)
         if not self.readout.trained:
-            stars = self.readout.scale.to_stars(data.train.values)
+            stars = self.readout.scale.to_stars(data.tamed(data.train).values)
             self.moments.copy_(torch.tensor([stars.mean(dtype=float), stars.std(dtype=float) or 1.0]))
             if settings.is_logistic:
                 share = float(np.clip(data.train.values.mean(), 1e-4, 1 - 1e-4))
@@ -166,10 +170,19 @@ class BayesNetwork(FixedPrecision, Network):
         self.users.record_columns(of_users, unknown_item, share, to_left)
         self.items.record_columns(of_items, unknown_user, share, to_right * shares)
 
+    def standardised(self, ratings: np.ndarray) -> np.ndarray:
+        """In the chain's units."""
+        mean, spread = self.moments.tolist()
+        return (self.readout.scale.to_stars(ratings) - mean) / spread
+
+    def mean_at(self, users: Tensor, items: Tensor) -> Tensor:
+        """The mean of the draws so far at these pairs, in the chain's units."""
+        products = (self.users.mean_factors[:, users] * self.items.mean_factors[:, items]).sum(0)
+        return products + self.users.mean_bias[users] + self.items.mean_bias[items] + self.mean_offset
+
     def record_variance(self, users: Tensor, items: Tensor, burn_in: int) -> None:
         """Add how far this sweep's draw lies from the mean, at these pairs."""
-        products = (self.users.mean_factors[:, users] * self.items.mean_factors[:, items]).sum(0)
-        mean = products + self.users.mean_bias[users] + self.items.mean_bias[items] + self.mean_offset
+        mean = self.mean_at(users, items)
         # Pairs that are all but certain have the widest draws, yet those hardly move their probability.
         weights = (-(mean + self.probit_level).square() / 2).softmax(0)
         variance = weights @ (self.draw_as_score().at(users, items) - mean).square()

@@ -1,5 +1,6 @@
 """One Gibbs sweep: for the users and then the items, the prior, the rows and their noise levels."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from recbole_damf.data.history import histories
 from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.methods.bayes_mf.network import BayesNetwork, Draw, Side
 from recbole_damf.methods.bayes_mf.noise import are_lopsided, draw_hidden_values, draw_scales
+from recbole_damf.methods.bayes_mf.noise_floor import NoiseFloor, data_for_a_pilot
 from recbole_damf.methods.bayes_mf.priors import Regression, draw_precision
 from recbole_damf.methods.bayes_mf.rows import Normal, Precisions, RowSampler
 from recbole_damf.methods.bayes_mf.settings import BayesMFSettings
@@ -23,6 +25,7 @@ from recbole_damf.validation import filled
 # All but flat. It only keeps the precision finite where a tiny log can be fitted exactly.
 _NOISE_PRIOR = (0.5, 0.5)
 _PROBE_PAIRS = 2048
+_PILOT_SWEEPS = 60
 
 
 class Sampler:
@@ -50,8 +53,8 @@ class Sampler:
             rows = np.random.default_rng(0).integers(len(train), size=(2, _PROBE_PAIRS))
             self._probe = ranks.tensor(train.users[rows[0]]), ranks.tensor(train.items[rows[1]])
         else:
-            mean, spread = network.moments.tolist()
-            self._set_values(ranks.tensor((network.readout.scale.to_stars(train.values) - mean) / spread))
+            self._set_values(ranks.tensor(network.standardised(train.values)))
+            self._floor = NoiseFloor(data, network, ranks, self._has_noise_levels)
 
     @torch.no_grad()
     def sweep(self) -> Tensor:
@@ -68,10 +71,13 @@ class Sampler:
             self._items.draw_noise_scales(network.items, network.tau * by_item, random)
         squared_error = network.items.noise_scales @ by_item
         if not for_labels:
-            network.tau.copy_(draw_precision(_NOISE_PRIOR, self._n_ratings, squared_error, random))
+            drawn = draw_precision(_NOISE_PRIOR, self._n_ratings, squared_error, random)
+            network.tau.copy_(self._floor.limited(drawn))
         network.record(users, items, self._settings.burn_in)
         if for_labels:
             network.record_variance(*self._probe, self._settings.burn_in)
+        else:
+            self._floor.after_sweep()
         return squared_error / self._n_ratings * network.moments[1] ** 2
 
     def _draw_hidden_values(self, random: np.random.Generator) -> None:
@@ -83,6 +89,19 @@ class Sampler:
     def _set_values(self, values: Tensor) -> None:
         self._users.rows.set_values(values)
         self._items.rows.set_values(values)
+
+
+def measure_error_by_a_pilot(
+    data: TrainingData, network: BayesNetwork, settings: BayesMFSettings, ranks: RankContext
+) -> None:
+    """Without validation ratings, a short chain on most of the log finds the error that the noise's floor follows."""
+    if settings.is_logistic or network.held_out_error.isfinite() or not (smaller := data_for_a_pilot(data)):
+        return
+    pilot = copy.deepcopy(network)
+    sampler = Sampler(smaller, pilot, settings, ranks)
+    for _ in range(_PILOT_SWEEPS):
+        sampler.sweep()
+    network.held_out_error.copy_(pilot.held_out_error)
 
 
 class _SideSampler:
