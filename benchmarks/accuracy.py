@@ -26,7 +26,7 @@ from recbole_damf.model.calibration import calibrate_
 from recbole_damf.training.fit import fit
 from recbole_damf.training.run_options import Run
 
-SPLITS, SEEDS = 5, (0, 1, 2)
+SPLITS, SEEDS = 5, 3
 KEYS = ("mse", "graded_ndcg@5", "graded_recall@5")
 DEFAULTS: list[dict[str, Any]] = [
     {"model": "BayesMF"},
@@ -99,7 +99,8 @@ def logs(data: Path) -> None:
         training, test = log.study.training, log.study.test
         errors = {"Biases": fit_biases(training).evaluate(test, ["mse"])["mse"]}
         for method in (MF, DAMF, BayesMF):
-            fits = (fit(method, training, method.Settings(seed=seed), Run()) for seed in SEEDS)
+            settings = method.Settings()
+            fits = (fit(method, training, settings.replace(seed=settings.seed + n), Run()) for n in range(SEEDS))
             errors[method.name] = np.mean([each.predictor.evaluate(test, ["mse"])["mse"] for each in fits])
         print(f"| {log.name} |", " | ".join(f"{error:.4f}" for error in (*errors.values(), log.limit)), "|", flush=True)
         if errors["BayesMF"] > min(log.limit, errors["Biases"]):

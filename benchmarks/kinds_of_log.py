@@ -43,12 +43,12 @@ def kinds_of_log(data: Path) -> Iterator[Log]:
     yield Log("300 users of ml-latest-small, and one who gives all 3 stars", with_constant_account(few_users), 0.740)
     yield Log("MovieTweetings", converted(tweets), 2.414)
     yield Log("ml-latest-small", converted(films), 0.671)
-    yield Log("ml-100k", converted(ml_100k()), 9)
+    yield Log("ml-100k", converted(ml_100k()), 0.768)
     yield Log("Coat", coat, 0.989)
-    yield Log("Coat as labels", binarised(coat, 3), 9)
+    yield Log("Coat as labels", binarised(coat, 3), 0.177)
     yield Log("r3-shaped (simulated)", r3, 1.122)
-    yield Log("400,000 sparse ratings (simulated)", converted(low_rank(30_000, 5000, 400_000, noise=0.7)), 9)
-    yield Log("Noise of 0.2 stars (simulated)", converted(low_rank(2000, 1000, 100_000, noise=0.2)), 9)
+    yield Log("400,000 sparse ratings (simulated)", converted(low_rank(30_000, 5000, 400_000, noise=0.7)), 0.865)
+    yield Log("Noise of 0.2 stars (simulated)", converted(low_rank(2000, 1000, 100_000, noise=0.2)), 0.0562)
 
 
 def ml_100k() -> pd.DataFrame:

@@ -35,6 +35,8 @@ class OutputScaling(FixedPrecision):
     # How many training ratings each user and item has had. One with none is predicted as an unknown one.
     user_counts: Tensor
     item_counts: Tensor
+    # What is added to the scores of such a user, and of such an item.
+    unrated_shifts: Tensor
     trained: Tensor
     # The number of a `Link`.
     link: Tensor
@@ -48,6 +50,7 @@ class OutputScaling(FixedPrecision):
         self.register_buffer("line", torch.tensor([1.0, 0.0]))
         self.register_buffer("user_counts", torch.zeros(n_users, dtype=torch.int32))
         self.register_buffer("item_counts", torch.zeros(n_items, dtype=torch.int32))
+        self.register_buffer("unrated_shifts", torch.zeros(2))
         self.register_buffer("trained", torch.tensor(False))
         self.register_buffer("link", torch.tensor(int(Link.IDENTITY)))
 
@@ -84,13 +87,13 @@ class OutputScaling(FixedPrecision):
         self, users: Tensor, items: Tensor, user_bias: Tensor, item_bias: Tensor, offset: Tensor
     ) -> Predictor:
         """A copy of a factor model in stars, as a predictor."""
-        scale = self.score_scale
+        scale, (user_shift, item_shift) = self.score_scale, self.unrated_shifts
         state = {
             "user_factors": users.float().clone(),
             "item_factors": items.float() * scale.unit,
-            "user_bias": user_bias.float().view(-1) * scale.unit,
-            "item_bias": item_bias.float().view(-1) * scale.unit,
-            "offset": offset.float() * scale.unit + scale.zero,
+            "user_bias": user_bias.float().view(-1) * scale.unit - user_shift * (self.user_counts > 0),
+            "item_bias": item_bias.float().view(-1) * scale.unit - item_shift * (self.item_counts > 0),
+            "offset": offset.float() * scale.unit + scale.zero + user_shift + item_shift,
             "line": self.line.clone(),
             "limits": self.limits.clone(),
         }

@@ -43,7 +43,7 @@ def usual_range(ratings: np.ndarray) -> tuple[float, float]:
     step = gaps[first:last].min()
     # On five stars no rating is stray, however rare it is.
     has_five_steps = levels[-1] - levels[0] < (HIGHEST - LOWEST + 0.5) * step
-    wide = np.flatnonzero((gaps > max(1.5 * step, _WIDE_GAP * (levels[last] - levels[first]))) & ~has_five_steps)
+    wide = np.flatnonzero((gaps > max(2.5 * step, _WIDE_GAP * (levels[last] - levels[first]))) & ~has_five_steps)
     low, high = wide[wide < first].max(initial=-1) + 1, wide[wide >= last].min(initial=len(levels) - 1)
     return float(levels[low]), float(levels[high])
 

@@ -85,12 +85,18 @@ def _model_file_3_to_4(content: Content) -> Content:
     config = dict(content["config"])
     if "given" in config:
         config["given"] = {"exact_times": False} | config["given"]
-    return content | {"config": config, "state_dict": _without_a_noise_floor(content["state_dict"], "network.")}
+    return content | {"config": config, "state_dict": _weights_3_to_4(content["state_dict"])}
 
 
-def _without_a_noise_floor(weights: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    """BayesMF's chain goes on as it began, until its ratings change."""
-    return dict(weights) | ({f"{prefix}held_out_error": torch.zeros(())} if f"{prefix}tau" in weights else {})
+def _weights_3_to_4(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """No id is shifted. BayesMF's chain goes on without a floor under its noise, until its ratings change."""
+    added = {}
+    for name in weights:
+        if name.endswith("readout.stars"):
+            added[name.removesuffix("stars") + "unrated_shifts"] = torch.zeros(2)
+        if name.endswith("sweeps_on_data"):
+            added[name.removesuffix("sweeps_on_data") + "held_out_error"] = torch.zeros(())
+    return {**weights, **added}
 
 
 def _checkpoint_1_to_2(checkpoint: Content, untrained: Mapping[str, Tensor]) -> Content:
@@ -124,9 +130,9 @@ def _checkpoint_2_to_3(checkpoint: Content, untrained: Mapping[str, Tensor]) -> 
 def _checkpoint_3_to_4(checkpoint: Content, untrained: Mapping[str, Tensor]) -> Content:
     callbacks = dict(checkpoint.get("callbacks", {}))
     if best := callbacks.get("Selection", {}).get("weights"):
-        callbacks["Selection"] = callbacks["Selection"] | {"weights": _without_a_noise_floor(best, "")}
+        callbacks["Selection"] = callbacks["Selection"] | {"weights": _weights_3_to_4(best)}
     return checkpoint | {
-        "state_dict": _without_a_noise_floor(checkpoint["state_dict"], "model."),
+        "state_dict": _weights_3_to_4(checkpoint["state_dict"]),
         "callbacks": callbacks,
     }
 

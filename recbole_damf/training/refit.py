@@ -50,9 +50,9 @@ def refit(
         chosen["beta"] = scored.settings.model_dump()["beta"]
     logger.info("Refitting on all %d ratings of the log, for %d epochs.", len(whole.train), scored.epochs)
     settings = settings.replace(**chosen)
-    if settings.choice_weight:
-        # Its penalty and the model's error were measured on ratings that are training ratings now.
-        start = start or method.build_network(whole, settings)
-        start.readout.choice = scored.network.readout.choice
+    # These were measured on ratings that are training ratings now.
+    start = start or method.build_network(whole, settings)
+    start.readout.choice = scored.network.readout.choice
+    start.readout.unrated_shifts.copy_(scored.network.readout.unrated_shifts)
     refitted = fit(method, whole, settings, run.for_side_fits(), start)
     return replace(refitted, beta_rule=scored.beta_rule)

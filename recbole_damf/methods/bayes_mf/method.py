@@ -15,6 +15,7 @@ from recbole_damf.errors import SettingsError
 from recbole_damf.methods.bayes_mf.network import BayesNetwork
 from recbole_damf.methods.bayes_mf.sampler import Sampler, SweepOptimizer, measure_error_by_a_pilot
 from recbole_damf.methods.bayes_mf.settings import BayesMFSettings
+from recbole_damf.methods.bayes_mf.unrated_ids import shifts_of_unrated_ids
 from recbole_damf.model.calibration import shift_to_weighted_mean_
 from recbole_damf.model.predictor import Predictor
 from recbole_damf.propensity.estimators import effective_sample_size, fit_propensities, report_sample_size
@@ -50,6 +51,14 @@ class BayesMF(RatingModule):
             propensities_of = fit_propensities(self.settings.propensity, self.data, self.settings.propensity_floor)
             self._level_weights = 1 / propensities_of(self.data.train)
             report_sample_size(effective_sample_size(self._level_weights), len(self.data.train))
+
+    def predictor(self) -> Predictor:
+        if self.data.valid and not self.settings.is_logistic:
+            shifts = self.model.readout.unrated_shifts.zero_()
+            shifts += shifts.new_tensor(
+                shifts_of_unrated_ids(self.uncalibrated_predictor(), self.data, self.data.valid)
+            )
+        return super().predictor()
 
     def correct_level_(self, predictor: Predictor) -> None:
         if self._level_weights is not None:
