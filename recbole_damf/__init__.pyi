@@ -1,4 +1,5 @@
 from .bridge.config.files import config_path as config_path
+from .bridge.data_module import RatingsDataModule as RatingsDataModule
 from .bridge.loading import load_dataset as load_dataset
 from .bridge.pipeline import train as train
 from .core.batches import Batch as Batch

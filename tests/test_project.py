@@ -70,6 +70,7 @@ def test_the_public_names():
         convert_table convert_yahoo_r3 diagnose leaderboard load_dataset load_model register simulate
         survey train tune
         ASIPS AutoDebias BayesMF CVIB DRMSE Feature MRDR SNIPS StableDR TDR calibrate register_backbone
+        RatingsDataModule
     """
     assert sorted(recbole_damf.__all__) == sorted(released.split())
     for name in released.split():
@@ -111,7 +112,7 @@ def test_the_readmes_commands_run(cli, shared_data):
     ("example", "printed"),
     [
         ("with_recbole", r"'mse': .*'recall@5'"),
-        ("plain_lightning", r"epoch 60: bound"),
+        ("plain_lightning", r"(?s)test_mse.*items 1 and 2: tensor.*score"),
         ("two_devices", r"(?s)1 device\(s\): \{'mse': (\d\.\d\d).*2 device\(s\): \{'mse': \1"),
         ("own_csv", r"001 +3 +sim-"),
         ("tuning", r"Best of 10 trials"),

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,12 @@ from torch import Tensor
 from recbole_damf.bridge.config.saved import describe_config
 from recbole_damf.bridge.dataset import RatingDataset
 from recbole_damf.bridge.model import RatingModel, other_parameters
-from recbole_damf.core.common_settings import CommonSettings
+from recbole_damf.core import saved_model
 from recbole_damf.core.networks import COLUMNS_KEY
+from recbole_damf.core.saved_model import Catalogue
 from recbole_damf.data.ratings import TrainingData, fingerprint_of
 from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.model.model_file import ModelFile, keys_under
-from recbole_damf.model.rated_items import RatedItems
 from recbole_damf.model.residuals import Residuals
 from recbole_damf.model.upgrades import upgraded_checkpoint
 from recbole_damf.training.checkpoints import read_checkpoint
@@ -33,22 +34,16 @@ def model_file_of(
     study = dataset.study_with(data)
     # Nothing that a user has rated should be recommended, whichever rows the script has passed to `fit`.
     others = [part.ratings for part in dataset.parts.values()] + ([data.valid] if data.valid else [])
-    return ModelFile(
-        model=model.method.name,
-        settings=fitted.settings.model_dump(mode="json"),
-        beta_rule=fitted.beta_rule,
-        uses_mcar=fitted.settings.uses_mcar,
-        predictor=fitted.predictor,
-        user_ids=list(study.user_ids),
-        item_ids=list(study.item_ids),
-        rated=RatedItems.of(data.train, others, data.n_users, data.n_items),
-        config=describe_config(config),
-        state_dict={name: tensor.cpu() for name, tensor in fitted.network.state_dict(prefix="network.").items()},
-        refitted=fitted.settings.refit,
-        item_titles=None if study.item_titles is None else list(study.item_titles),
-        reading=dict(study.reading),
+    catalogue = replace(Catalogue.of(study), rated=others)
+    stored = saved_model.model_file_of(
+        model.method.name, fitted.settings, fitted.network, fitted.predictor, data, catalogue
+    )
+    return replace(
+        stored,
         residuals=residuals,
-        feature_maps=fitted.network.stored_feature_maps(),
+        beta_rule=fitted.beta_rule,
+        refitted=fitted.settings.refit,
+        config=describe_config(config),
     )
 
 
@@ -78,17 +73,6 @@ def follow_checkpoint(model: RatingModel, checkpoint: Mapping[str, Any]) -> None
     """Give the model and its dataset the features that this checkpoint was trained on, if other rules made them."""
     if checkpoint["hyper_parameters"].get("features"):
         model.follow_stored_features(keys_under("model.", checkpoint["state_dict"]))
-
-
-def check_storable(settings: CommonSettings) -> None:
-    """A model file holds plain settings, and training should not end in finding that out."""
-    try:
-        settings.model_dump(mode="json")
-    except ValueError as error:
-        raise SettingsError(
-            f"A model file cannot hold these settings ({error}). In backbone_settings, give an array as lists, or "
-            "give the name of a file that the backbone reads."
-        ) from None
 
 
 def other_split_warning(stored: ModelFile, config: Config, dataset: RatingDataset) -> str | None:

@@ -30,6 +30,7 @@ from recbole_damf.bridge.scoring.evaluation import (
 from recbole_damf.bridge.stock_attributes import SETTINGS, StockAttributes
 from recbole_damf.core.checkpoint_stamp import epochs_done
 from recbole_damf.core.common_settings import CommonSettings
+from recbole_damf.core.saved_model import storable
 from recbole_damf.data.ratings import TrainingData, fingerprint_of
 from recbole_damf.errors import DataError
 from recbole_damf.io.safe_write import ensure_folder
@@ -179,7 +180,7 @@ class LightningTrainer(StockAttributes):
         if saved:
             # A folder that cannot be made should stop the run now, not after training.
             ensure_folder(checkpoint.parent)
-            saving.check_storable(settings)
+            storable(settings)
         return run_of(
             self.config,
             settings.valid_metric,

@@ -61,6 +61,7 @@ def survey(dataset: str, **options: Any) -> None:
 @flags.dataset_flag
 @flags.config_files_flag
 @flags.flag("out", help="Folder for the study and the YAML file, or that file.  [default: tuning]")
+@flags.flag("storage", metavar="URL", help="An Optuna database, such as sqlite:///studies.db.  [default: a journal]")
 @flags.flags_of(TuningOptions, without=["search"])
 def tune(config_files: tuple[str, ...], **options: Any) -> None:
     """Search a model's settings with Optuna, and write the best as YAML.

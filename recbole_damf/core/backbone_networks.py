@@ -142,9 +142,9 @@ class EmbeddingNetwork(BackboneNetwork):
         with self._without_dropout():
             return super().frozen()
 
-    def predictor(self) -> Predictor:
+    def rating_predictor(self) -> Predictor:
         with self._without_dropout():
-            return super().predictor()
+            return super().rating_predictor()
 
 
 class _Tables(nn.Module):
@@ -175,10 +175,10 @@ class PairNetwork(BackboneNetwork):
     def frozen(self) -> Score:
         return Score((*super().frozen().added, PairTerm(self._frozen_match)))
 
-    def predictor(self) -> PairPredictor:
+    def rating_predictor(self) -> PairPredictor:
         scorer = copy.deepcopy(self.backbone).float()
         seen = self.readout.user_counts > 0, self.readout.item_counts > 0
-        return PairPredictor.over(super().predictor(), scorer, self._spec, self.readout.score_scale.unit, *seen)
+        return PairPredictor.over(super().rating_predictor(), scorer, self._spec, self.readout.score_scale.unit, *seen)
 
     def _match(self, users: Tensor, items: Tensor) -> Tensor:
         scores = self.backbone(users, items)

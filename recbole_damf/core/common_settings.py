@@ -115,6 +115,12 @@ class CommonSettings(Validated):
         return self.uniform_mean is not None
 
     @property
+    def level_corrections(self) -> dict[str, object]:
+        """The settings in use that move the trained model's predictions away from the log."""
+        corrections = {"calibrate": self.calibrate or None, "uniform_mean": self.uniform_mean}
+        return {name: value for name, value in corrections.items() if value is not None}
+
+    @property
     def is_logistic(self) -> bool:
         return getattr(self, "loss", None) == "logistic"
 

@@ -35,7 +35,7 @@ class Method(RatingModule):
     """A rating predictor trained by `loss`. Use as `Trainer(max_epochs=60).fit(Method(data, **settings))`.
 
     Args:
-        data: All that the method may see.
+        data: A `TrainingData`, a `Study` or a `RatingsDataModule`. Unset: the Trainer's data module.
         network: Weights to go on from, as `build_network` made them. Unset: new ones.
         settings: Any field of the class's `Settings`.
     """
@@ -108,6 +108,8 @@ class Method(RatingModule):
         super().on_train_start()
         self.batches = self.batch_source(self.training_ratings())
 
+    # A step draws its own batch and takes several optimizers' turns, which no graph can hold.
+    @torch.compiler.disable
     def training_step(self, first_step: int, *_: object) -> None:
         for _step in range(min(_STEPS_PER_LIGHTNING_BATCH, filled(self.settings.steps_per_epoch) - first_step)):
             self.step()

@@ -13,7 +13,9 @@ from recbole_damf.core.scores import Score, Term
 from recbole_damf.data.features import Feature, field_name
 from recbole_damf.data.ratings import TrainingData, fingerprint_of
 from recbole_damf.errors import DataError, SettingsError, did_you_mean
+from recbole_damf.model.choice_model import ChoiceModel
 from recbole_damf.model.feature_map import FeatureMap
+from recbole_damf.model.model_file import CHOICE_KEY, keys_under
 from recbole_damf.model.predictor import Predictor
 
 FeaturesBySide = Mapping[str, Sequence[Feature]]
@@ -43,6 +45,9 @@ class Network(nn.Module):
     def __init__(self, n_users: int, n_items: int) -> None:
         super().__init__()
         self.readout = OutputScaling(n_users, n_items)
+        self.shape = n_users, n_items
+        self.choice: ChoiceModel | None = None
+        self.choice_weight = 0.0
         self.features: FeaturesBySide = {}
         self.ignored_features: list[str] = []
         self.columns_checksum = columns_checksum({})
@@ -55,7 +60,8 @@ class Network(nn.Module):
                     raise DataError(OTHER_FEATURES)
                 self.set_features(data.features)
             self.ignore_features(settings.ignored_features or [])
-        self.readout.see(data, settings)
+        self.readout.adapt_to(data, settings)
+        self.choice_weight = settings.choice_weight
 
     def set_features(self, features: FeaturesBySide) -> None:
         """Make untrained weights for these features, in place of any earlier ones."""
@@ -91,17 +97,36 @@ class Network(nn.Module):
 
     def predictor(self) -> Predictor:
         """A copy of the model as it stands, which predicts in the data's own units."""
+        predictor = self.rating_predictor()
+        if self.choice_weight:
+            if self.choice is None and self.readout.trained:
+                raise SettingsError(
+                    f"choice_weight={self.choice_weight:g} needs a choice model, and these weights were trained "
+                    "without one. Train with that setting, or set it to 0."
+                )
+            predictor.choice, predictor.choice_weight = self.choice, self.choice_weight
+        return predictor
+
+    def rating_predictor(self) -> Predictor:
+        """The same without the choice model."""
         raise NotImplementedError
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.features:
             destination[prefix + COLUMNS_KEY] = torch.tensor(self.columns_checksum)
+        # The choice model's size depends on the data, so it cannot be held in buffers.
+        if self.choice is not None and self.choice_weight:
+            destination.update({prefix + CHOICE_KEY + name: tensor for name, tensor in self.choice.state().items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
         stored = state_dict.pop(prefix + COLUMNS_KEY, None)
         if stored is not None and stored.tolist() != self.columns_checksum:
             raise DataError(OTHER_FEATURES if self.features else "These weights need features: true. Set it.")
+        if choice := keys_under(prefix + CHOICE_KEY, state_dict):
+            self.choice = ChoiceModel.from_state(choice, *self.shape)
+            for name in choice:
+                del state_dict[prefix + CHOICE_KEY + name]
         super()._load_from_state_dict(state_dict, prefix, *others)
 
 
@@ -173,7 +198,7 @@ class ScoringNetwork(Network):
         return [*groups, {"params": [self.offset]}] if self.has_offset else groups
 
     @torch.no_grad()
-    def predictor(self) -> Predictor:
+    def rating_predictor(self) -> Predictor:
         users, items = self.embeddings()
         seen_users, seen_items = self.readout.user_counts[:, None] > 0, self.readout.item_counts[:, None] > 0
         if not (seen_users.all() and seen_items.all()):

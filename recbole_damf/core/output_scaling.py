@@ -10,10 +10,7 @@ from torch import Tensor, nn
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.data.star_scale import MIDDLE, StarScale
-from recbole_damf.errors import SettingsError
-from recbole_damf.model.choice_model import ChoiceModel
 from recbole_damf.model.link import Link
-from recbole_damf.model.model_file import keys_under
 from recbole_damf.model.predictor import Predictor
 
 
@@ -43,8 +40,6 @@ class OutputScaling(FixedPrecision):
 
     def __init__(self, n_users: int, n_items: int) -> None:
         super().__init__()
-        self.choice_weight = 0.0
-        self.choice: ChoiceModel | None = None
         self.register_buffer("stars", torch.tensor([1.0, 0.0]))
         self.register_buffer("limits", torch.tensor([-torch.inf, torch.inf]))
         self.register_buffer("line", torch.tensor([1.0, 0.0]))
@@ -58,7 +53,7 @@ class OutputScaling(FixedPrecision):
     def scale(self) -> StarScale:
         return StarScale(*self.stars.tolist())
 
-    def see(self, data: TrainingData, settings: CommonSettings) -> None:
+    def adapt_to(self, data: TrainingData, settings: CommonSettings) -> None:
         """Take note of the training ratings. Weights that are already trained keep their scale and their ids."""
         low, high = (0.0, 1.0) if settings.is_logistic else data.rating_range
         user_counts, item_counts = (
@@ -72,7 +67,6 @@ class OutputScaling(FixedPrecision):
         else:
             scale = StarScale.spanning(low, high) if settings.is_logistic else data.star_scale
             self.stars.copy_(torch.tensor([scale.unit, scale.zero]))
-        self.choice_weight = settings.choice_weight
         self.link.fill_(int(settings.LABEL_LINK if settings.is_logistic else Link.IDENTITY))
         self.user_counts.copy_(user_counts)
         self.item_counts.copy_(item_counts)
@@ -97,15 +91,7 @@ class OutputScaling(FixedPrecision):
             "line": self.line.clone(),
             "limits": self.limits.clone(),
         }
-        predictor = Predictor.from_state(state, Link(int(self.link)))
-        if self.choice_weight:
-            if self.choice is None and self.trained:
-                raise SettingsError(
-                    f"choice_weight={self.choice_weight:g} needs a choice model, and these weights were trained "
-                    "without one. Train with that setting, or set it to 0."
-                )
-            predictor.choice, predictor.choice_weight = self.choice, self.choice_weight
-        return predictor
+        return Predictor.from_state(state, Link(int(self.link)))
 
     def feature_maps(self, maps: dict[str, Tensor], stars: float = 1.0) -> dict[str, Tensor]:
         """Rows of a bias and factors, scaled as a predictor's tables are. A score of 1 from them is so many `stars`."""
@@ -113,15 +99,3 @@ class OutputScaling(FixedPrecision):
         if "user" in scaled:
             scaled["user"][:, 1:] = maps["user"][:, 1:].cpu()
         return scaled
-
-    # The choice model's size depends on the data, so it cannot be held in buffers.
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.choice is not None and self.choice_weight:
-            destination.update({f"{prefix}choice.{name}": tensor for name, tensor in self.choice.state().items()})
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: object) -> None:
-        if choice := keys_under(f"{prefix}choice.", state_dict):
-            self.choice = ChoiceModel.from_state(choice, len(self.user_counts), len(self.item_counts))
-        rest = {name: value for name, value in state_dict.items() if not name.startswith(f"{prefix}choice.")}
-        super()._load_from_state_dict(rest, prefix, *others)

@@ -78,7 +78,7 @@ def leaderboard(
     trials: int | None = None,
     objective: Literal["valid", "mcar"] | None = None,
     tune_strength: bool | None = None,
-    search: Mapping[str, Mapping[str, float]] | None = None,
+    search: Mapping[str, Mapping[str, float] | Sequence[Any]] | None = None,
     **settings: Any,
 ) -> Leaderboard:
     """Run the leaderboard and write its reports. Finished runs in the folder are not repeated.
@@ -205,7 +205,7 @@ def run_board(
             "trials": options.trials,
             "objective": options.objective,
             "tune_strength": options.tune_strength,
-            "search": {name: span.model_dump() for name, span in options.search.items()},
+            "search": options.model_dump()["search"],
             "protocol": options.protocol,
             "seeds": seeds,
             "splits": options.splits,

@@ -16,7 +16,7 @@ from recbole_damf.data.ratings import TrainingData
 from recbole_damf.errors import SettingsError
 from recbole_damf.methods.registry import METHODS, find
 from recbole_damf.propensity.estimators import MOST_RATING_LEVELS, rating_levels
-from recbole_damf.tuning.options import Range, TuningOptions
+from recbole_damf.tuning.options import Span, TuningOptions
 
 Spec = str | dict[str, Any]
 
@@ -48,7 +48,7 @@ class Entry:
     values: dict[str, Any]
     # The settings that were given directly, which tuning leaves alone.
     held: frozenset[str]
-    search: dict[str, Range]
+    search: dict[str, Span]
 
     @cached_property
     def settings(self) -> CommonSettings:

@@ -2,19 +2,14 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
-import torch
-import torch.distributed as dist
 
 from recbole_damf.data.ratings import Ratings
 from recbole_damf.metrics import definitions
 from recbole_damf.metrics.by_user import ByUser
 from recbole_damf.metrics.definitions import MEAN_ABSOLUTE, MEAN_SQUARED, ROOT_MEAN_SQUARED, Scored
-
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -118,19 +113,3 @@ def uninformative_keys(ratings: Ratings, keys: Iterable[str]) -> dict[str, str]:
 def measure(key: str, scored: Scored) -> ByUser:
     name, _, k = key.partition("@")
     return METRICS[name].function(scored, int(k or 0))
-
-
-def measure_across_ranks(key: str, share: Scored) -> ByUser:
-    """The metric over the ratings of all ranks. Each rank calls this with its own share."""
-    if is_error(key):
-        return reduce(ByUser.__add__, _from_all_ranks(measure(key, share)))
-    # A user's items may be spread over several ranks.
-    assert share.scores is not None
-    users, ratings, scores = zip(*_from_all_ranks((share.users, share.ratings, share.scores.cpu())), strict=True)
-    return measure(key, Scored(np.concatenate(users), np.concatenate(ratings), torch.cat(scores)))
-
-
-def _from_all_ranks(value: Value) -> list[Value]:
-    values = [value] * dist.get_world_size()
-    dist.all_gather_object(values, value)
-    return values

@@ -25,7 +25,7 @@ from recbole_damf.version import __version__
 
 FORMAT = "recbole-damf model"
 _LINE_KEY, _LINK_KEY, _STARS_KEY = "network.readout.line", "network.readout.link", "network.readout.stars"
-_CHOICE_PREFIX = "network.readout.choice."
+CHOICE_KEY = "readout.choice."
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class ModelFile:
         item_counts = {len(items), len(set(items)), len(predictor.item_bias), len(titles or items)}
         if len(user_counts) > 1 or len(item_counts) > 1:
             raise ValueError("the ids do not match the tensors")
-        if choice := keys_under(_CHOICE_PREFIX, content["state_dict"]):
+        if choice := keys_under(f"network.{CHOICE_KEY}", content["state_dict"]):
             from recbole_damf.model.choice_model import ChoiceModel
 
             predictor.choice = ChoiceModel.from_state(choice, len(users), len(items))

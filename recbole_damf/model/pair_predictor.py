@@ -77,7 +77,6 @@ class PairPredictor(Predictor):
         own |= {"seen_users": seen_users, "seen_items": seen_items}
         predictor.load_state_dict(predictor.state_dict() | biases.state_dict() | own)
         predictor.link = biases.link
-        predictor.choice, predictor.choice_weight = biases.choice, biases.choice_weight
         return predictor
 
     @classmethod

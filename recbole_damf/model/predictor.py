@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from recbole_damf.data.ratings import Ratings, uniform_pairs
-from recbole_damf.metrics.catalogue import is_error, measure, measure_across_ranks
+from recbole_damf.metrics.catalogue import is_error, measure
 from recbole_damf.metrics.definitions import Scored
 from recbole_damf.model.link import Link
 
@@ -53,6 +53,10 @@ class Predictor(nn.Module):
         predictor.load_state_dict(state, assign=True)
         predictor.link = link
         return predictor.requires_grad_(False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.user_bias), len(self.item_bias)
 
     @property
     def logistic(self) -> bool:
@@ -125,7 +129,7 @@ class Predictor(nn.Module):
 
     def uniform_pairs(self, most: int) -> tuple[Tensor, Tensor]:
         """Every pair, or a fixed random sample of them if there are more than `most`."""
-        users, items = uniform_pairs(len(self.user_bias), len(self.item_bias), most)
+        users, items = uniform_pairs(*self.shape, most)
         return torch.from_numpy(users), torch.from_numpy(items)
 
     def forward(self, users: Tensor, items: Tensor) -> Tensor:
@@ -146,7 +150,6 @@ class Predictor(nn.Module):
         ratings: Ratings,
         keys: Iterable[str],
         weights: np.ndarray | None = None,
-        across_ranks: bool = False,
         unseen: np.ndarray | None = None,
     ) -> dict[str, float]:
         """The value of each result key on these ratings.
@@ -155,7 +158,6 @@ class Predictor(nn.Module):
             ratings: The true ratings.
             keys: Such as `mse` or `graded_ndcg@5`.
             weights: Each rating's weight in `weighted_mse`. Unset: 1.
-            across_ranks: Every rank makes this call with its share of the ratings, and gets the value over all.
             unseen: For `mse_unseen`, whether each pair is absent from the log.
         """
         keys = list(keys)
@@ -164,8 +166,7 @@ class Predictor(nn.Module):
         ranks_jointly = self.choice_weight > 0 and not all(map(is_error, keys))
         ranked_by = self.ranking_scores_of(ratings) if ranks_jointly else scores
         scored = Scored(ratings.users, ratings.values, ranked_by, self.to_rating(scores), weights, unseen)
-        compute = measure_across_ranks if across_ranks else measure
-        return {key: compute(key, scored).value for key in keys}
+        return {key: measure(key, scored).value for key in keys}
 
     def _score_block(self, users: Tensor, items: Tensor) -> Tensor:
         user_factors, user_bias = _rows(self.user_factors, self.user_bias, users)

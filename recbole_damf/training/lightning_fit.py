@@ -68,6 +68,9 @@ def fit_module(module: RatingModule, run: Run) -> Fitted:
 
 def _fit_on_its_ranks(module: RatingModule, run: Run) -> Fitted:
     _check(module, run)
+    module.has_our_trainer = True
+    # Before any ranks start, each of which would do it again.
+    module.fit_choice_model()
     if run.copies_callbacks:
         run = _with_fresh_callbacks(run)
     if group := started_group():

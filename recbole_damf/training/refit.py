@@ -52,7 +52,7 @@ def refit(
     settings = settings.replace(**chosen)
     # These were measured on ratings that are training ratings now.
     start = start or method.build_network(whole, settings)
-    start.readout.choice = scored.network.readout.choice
+    start.choice = scored.network.choice
     start.readout.unrated_shifts.copy_(scored.network.readout.unrated_shifts)
     refitted = fit(method, whole, settings, run.for_side_fits(), start)
     return replace(refitted, beta_rule=scored.beta_rule)

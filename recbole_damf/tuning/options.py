@@ -1,6 +1,6 @@
 """The options of tuning. The command line builds its flags from these."""
 
-from typing import Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -20,6 +20,9 @@ class Range(Validated):
         return self
 
 
+Span = Range | Annotated[list[Any], Field(min_length=1)]
+
+
 class TuningOptions(Validated):
     trials: int = Field(20, ge=1, description="Trials in a study, counting those already done.")
     objective: Literal["valid", "mcar"] = Field(
@@ -28,4 +31,6 @@ class TuningOptions(Validated):
     tune_strength: bool = Field(
         False, description="Search beta on validation ratings too, as the paper does. It favours beta near 0."
     )
-    search: dict[str, Range] = Field({}, description="Ranges by setting, in place of the declared ones.")
+    search: dict[str, Span] = Field(
+        {}, description="Ranges or lists of choices by setting, in place of the declared ones."
+    )

@@ -1,9 +1,10 @@
 """Which settings `tune` searches, and over what ranges."""
 
+import warnings
 from collections.abc import Collection
 from typing import get_args
 
-from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
 from recbole_damf.core.common_settings import CommonSettings, Search
 from recbole_damf.errors import SettingsError, did_you_mean
@@ -23,13 +24,17 @@ def search_space(
     for name, span in ranges.items():
         if name in held:
             continue
-        if int in (fields[name].annotation, *get_args(fields[name].annotation)):
+        if isinstance(span, list):
+            # Optuna warns of choices that are lists, although JSON keeps them.
+            with warnings.catch_warnings(action="ignore"):
+                space[name] = CategoricalDistribution(span)
+        elif int in (fields[name].annotation, *get_args(fields[name].annotation)):
             space[name] = IntDistribution(int(span.low), int(span.high), log=span.log, step=span.step or 1)
         else:
             space[name] = FloatDistribution(span.low, span.high, log=span.log, step=span.step)
         # A range that the setting forbids should fail now, not in some later trial.
-        for end in (span.low, span.high):
-            start.replace(**{name: end})
+        for value in span if isinstance(span, list) else (span.low, span.high):
+            start.replace(**{name: value})
     if not space:
         raise SettingsError("Every searchable setting is held fixed, so there is nothing to tune. Leave one out.")
     return space

@@ -2,12 +2,13 @@
 
 import json
 import logging
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NotRequired, TypedDict
 
 import yaml
+from optuna.storages import BaseStorage
 from optuna.trial import FrozenTrial
 
 from recbole_damf.bridge.config.files import FileName, nest_dotted_keys, read_configs
@@ -20,7 +21,6 @@ from recbole_damf.data.ratings import Study, TrainingData
 from recbole_damf.digits import shown
 from recbole_damf.errors import SettingsError, TrainingError
 from recbole_damf.io.table_output import check_suffix
-from recbole_damf.methods.bayes_mf.settings import BayesMFSettings
 from recbole_damf.methods.registry import method_named
 from recbole_damf.metrics.catalogue import is_error, is_ours
 from recbole_damf.training.distributed.reports import write_reports
@@ -31,7 +31,7 @@ from recbole_damf.training.run_options import Run
 from recbole_damf.tuning.options import TuningOptions
 from recbole_damf.tuning.run_key import metric_definition, run_key
 from recbole_damf.tuning.search_space import search_space
-from recbole_damf.tuning.shared_study import SharedStudy
+from recbole_damf.tuning.shared_study import Goal, SharedStudy
 
 _DEFAULTS = TuningOptions()
 
@@ -83,7 +83,8 @@ def tune(
     trials: int = _DEFAULTS.trials,
     objective: Literal["valid", "mcar"] = _DEFAULTS.objective,
     tune_strength: bool = _DEFAULTS.tune_strength,
-    search: Mapping[str, Mapping[str, float]] | None = None,
+    search: Mapping[str, Mapping[str, float] | Sequence[Any]] | None = None,
+    storage: str | BaseStorage | None = None,
     **settings: Any,
 ) -> Tuning:
     """Search a model's declared ranges, and write the best settings as a config for `train`.
@@ -98,7 +99,9 @@ def tune(
         trials: The number of trials, counting those that the study already has.
         objective: Judge on the validation ratings, or on the MCAR sample, which marks the result.
         tune_strength: Search beta on the validation ratings too, as the paper does.
-        search: Ranges by setting, such as `{"learning_rate": {"low": 0.01, "high": 0.3, "log": True}}`.
+        search: Ranges by setting, such as `{"learning_rate": {"low": 0.01, "high": 0.3, "log": True}}`, or lists
+            of choices, such as `{"embedding_size": [8, 32]}`.
+        storage: One of Optuna's storages, or its URL, such as `sqlite:///studies.db`. Unset: a journal in `out`.
         settings: Any setting of `train`, which is then held fixed.
     """
     options = TuningOptions(trials=trials, objective=objective, tune_strength=tune_strength, search=search or {})
@@ -117,7 +120,8 @@ def tune(
     study, run = prepare(method.name, dataset if isinstance(dataset, Study) else str(dataset), from_files, settings)
     file = Path(out) if Path(out).suffix in (".yaml", ".yml") else Path(out) / f"{study.name}-{method.name}.yaml"
     start = method.Settings(**{key: value for key, value in given.items() if key in method.Settings.model_fields})
-    return tune_method(method, study.training, start, run, options, settings, given | {"dataset": study.name}, file)
+    given |= {"dataset": study.name}
+    return tune_method(method, study.training, start, run, options, settings, given, file, storage)
 
 
 def tune_method(
@@ -129,6 +133,7 @@ def tune_method(
     held: Collection[str],
     given: Mapping[str, object],
     file: Path,
+    storage: str | BaseStorage | None = None,
 ) -> Tuning:
     """Search from `start`, leaving the settings in `held` alone. `file` gets what the user has `given` and the best."""
     run = run.for_many_fits()
@@ -139,9 +144,7 @@ def tune_method(
     base = start
     if not scorer.on_mcar:
         # A correction of the level moves predictions away from the log on purpose, so the log cannot judge it.
-        base = base.replace(calibrate=False, uniform_mean=None)
-        if isinstance(base, BayesMFSettings):
-            base = base.replace(propensity=None)
+        base = base.replace(**{name: method.Settings.model_fields[name].default for name in base.level_corrections})
     if base.stopping_step is None and not run.is_watched:
         base = base.replace(eval_step=0)
 
@@ -149,22 +152,23 @@ def tune_method(
     chosen_once = with_feature_choices(base, data, run)
 
     def objective(values: dict[str, Any]) -> float:
-        return scorer.sign * scorer.score(fit(method, data, chosen_once.replace(**values), run))
+        return scorer.score(fit(method, data, chosen_once.replace(**values), run))
 
     key = run_key(method.name, data, base, run, space, scorer.on_mcar, metric, metric_definition(run))
     filled = chosen_once.for_data(data)
-    trials = SharedStudy(file.with_name(f"{file.stem}-{key[:10]}.journal"), space, start.seed).run(
-        objective, {name: getattr(filled, name) for name in space}, options.trials, f"Tuning {method.name}"
-    )
-    losses = {slot: trial.value for slot, trial in enumerate(trials) if trial.value is not None}
-    if not losses:
+    described = scorer.describe(has_weights=isinstance(start, WeightedSettings))
+    journal = file.with_name(f"{file.stem}-{key[:10]}.journal")
+    study = SharedStudy(journal, space, start.seed, Goal(described, scorer.bigger_is_better), storage)
+    first = {name: getattr(filled, name) for name in space}
+    trials = study.run(objective, first, options.trials, f"Tuning {method.name}")
+    scores = {slot: trial.value for slot, trial in enumerate(trials) if trial.value is not None}
+    if not scores:
         raise TrainingError(f"Every trial failed. The first: {trials[0].user_attrs['error']}")
-    best = min(losses, key=losses.__getitem__)
-    scores = {slot: scorer.sign * loss for slot, loss in losses.items()}
+    best = (max if scorer.bigger_is_better else min)(scores, key=scores.__getitem__)
     chosen = trials[best].user_attrs["settings"] | ({"tuned_on_mcar": True} if scorer.on_mcar else {})
     tuning = Tuning(
         settings=chosen,
-        objective=scorer.describe(has_weights=isinstance(start, WeightedSettings)),
+        objective=described,
         score=scores[best],
         uses_mcar=start.replace(**chosen).uses_mcar,
         trials=[_trial_record(trial, scores.get(slot)) for slot, trial in enumerate(trials)],
@@ -183,9 +187,7 @@ class _TrialScorer:
         self._measure = None if is_ours(metric) else run.measure
         if not is_ours(metric) and (on_mcar or self._measure is None):
             raise SettingsError(f"RecBole's '{metric}' is measured on the validation ratings only. Use one of ours.")
-        bigger_is_better = run.bigger_is_better if self._measure else not is_error(metric)
-        # The study minimises.
-        self.sign = -1 if bigger_is_better else 1
+        self.bigger_is_better = bool(run.bigger_is_better) if self._measure else not is_error(metric)
 
     def score(self, fitted: Fitted) -> float:
         if self._measure:

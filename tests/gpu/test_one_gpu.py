@@ -1,7 +1,6 @@
 import os
 
 import pytest
-import pytorch_lightning as pl
 import torch
 
 import recbole_damf
@@ -24,6 +23,7 @@ from tests.gpu.hardware import (
     with_features,
 )
 from tests.helpers import fit
+from tests.lightning.trainers import loader_of, pairs_of, trainer
 
 from recbole.quick_start import load_data_and_model
 
@@ -95,10 +95,10 @@ def test_half_precision_comes_close(name, settings, precision, data):
 @pytest.mark.parametrize("settings", [{"features": True}, LIGHTGCN], ids=str)
 def test_a_model_can_be_validated_and_then_trained(settings, data):
     module = recbole_damf.MF(with_features(data), **settings)
-    trainer = pl.Trainer(**GPU, devices=1, max_epochs=3, logger=False, enable_checkpointing=False)
-    (before,) = trainer.validate(module)
-    trainer.fit(module)
-    assert trainer.validate(module)[0]["valid_mse"] < before["valid_mse"]
+    fitter = trainer(**GPU, max_epochs=3)
+    (before,) = fitter.validate(module)
+    fitter.fit(module)
+    assert fitter.validate(module)[0]["valid_mse"] < before["valid_mse"]
 
 
 def test_a_fit_leaves_the_gpus_random_numbers_and_the_environment_alone(tiny):
@@ -140,3 +140,22 @@ def test_a_mac_trains_on_its_cpu_unless_its_gpu_is_asked_for(devices, data):
 def test_a_mac_has_only_one_gpu(data):
     with pytest.raises(SettingsError, match="only has"):
         fit("MF", data, Run(GPU | {"devices": 2}))
+
+
+@pytest.mark.parametrize("name", ["DAMF", "BayesMF"])
+def test_a_data_module_fits_tests_predicts_and_saves(name, study):
+    def run(hardware):
+        data, module = recbole_damf.RatingsDataModule(study), METHODS[name](calibrate=True, choice_weight=0.5)
+        fitter = trainer(**hardware, enable_checkpointing=True, default_root_dir=hardware["accelerator"])
+        fitter.fit(module, datamodule=data)
+        module.save_model("model.pth")
+        loaded = METHODS[name].load_from_checkpoint(fitter.checkpoint_callback.best_model_path)
+        (scores,) = fitter.test(loaded, loader_of(study.test), verbose=False)
+        predictions = torch.cat(fitter.predict(module, datamodule=data)).cpu()
+        on_device = module.to(fitter.strategy.root_device)(*pairs_of(study.test))
+        torch.testing.assert_close(on_device.cpu(), predictions)
+        metric = recbole_damf.GradedNDCG().to(on_device.device)
+        assert 0 < metric(torch.zeros_like(on_device), on_device.round(), on_device) <= 1
+        return scores
+
+    assert run(GPU) == pytest.approx(run(CPU), abs=0.02)

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import bootstrap
 from sklearn import metrics as sklearn
+from torchmetrics import MetricCollection
 
-from recbole_damf import MAE, MSE, RMSE, GradedNDCG, GradedRecall, Ratings
+from recbole_damf import MAE, MSE, RMSE, DataError, GradedNDCG, GradedRecall, Ratings
 from recbole_damf.metrics.by_user import ByUser, paired_intervals
 from recbole_damf.metrics.catalogue import measure, uninformative_keys
 from recbole_damf.metrics.definitions import Scored
@@ -103,3 +104,33 @@ def test_the_error_classes_take_weights_and_pass_gradients():
     error = MSE()(torch.zeros(2), torch.tensor([1.0, 2.0]), scores, torch.tensor([3.0, 1.0]))
     error.backward()
     assert (error.item(), scores.grad.tolist()) == (3, [1.5, 1.5])
+
+
+EVERY_CLASS = [MSE, RMSE, MAE, GradedNDCG, GradedRecall]
+BATCH = torch.arange(24) % 3, torch.arange(24) % 5 + 1.0, torch.arange(24.0).cos() + 3
+
+
+@pytest.mark.parametrize("metric", EVERY_CLASS)
+def test_other_shapes_give_the_same_value_or_an_error(metric):
+    users, ratings, scores = BATCH
+    expected = metric()(*BATCH)
+    assert metric()(users, ratings, scores[:, None]) == expected
+    assert metric()(*(each.view(4, 6) for each in BATCH)) == expected
+    for wrong in (scores[:-1], scores[:1], scores.view(4, 6)):
+        with pytest.raises(DataError, match="shapes"):
+            metric()(users, ratings, wrong)
+
+
+@pytest.mark.parametrize("metric", EVERY_CLASS)
+@pytest.mark.filterwarnings("ignore:The ``compute`` method")
+def test_a_nan_score_or_no_batch_gives_nan(metric):
+    assert metric()(*BATCH[:2], BATCH[2].where(BATCH[0] > 0, torch.nan)).isnan()
+    assert metric().compute().isnan()
+
+
+def test_a_collection_keeps_metrics_apart_that_agree_on_the_first_batch():
+    collection, users = MetricCollection([metric() for metric in EVERY_CLASS]), torch.zeros(2).long()
+    collection.update(users, torch.tensor([1.0, 2]), torch.tensor([2.0, 2]))
+    collection.update(users, torch.tensor([1.0, 2]), torch.tensor([4.0, 2]))
+    found = collection.compute()
+    assert [found[name] for name in ("MSE", "RMSE", "MAE")] == pytest.approx([2.5, 2.5**0.5, 1])

@@ -1,5 +1,7 @@
+import multiprocessing
 import os
 import shutil
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +16,7 @@ import recbole_damf
 from recbole_damf import SettingsError, TrainingError, tune
 from recbole_damf.training.distributed.ranks import RankError
 from recbole_damf.tuning import tune as tuning
-from recbole_damf.tuning.shared_study import SharedStudy
+from recbole_damf.tuning.shared_study import Goal, SharedStudy
 from tests.helpers import FIXTURES, fit
 
 from recbole.quick_start import run_recbole
@@ -167,3 +169,56 @@ def test_the_leaderboard_tunes_and_stops_by_a_recbole_metric(study):
 def test_the_log_does_not_judge_a_correction_of_the_level(correction, study):
     plain, corrected = (tune("BayesMF", study, trials=1, epochs=3, **settings) for settings in ({}, correction))
     assert corrected.score == plain.score
+
+
+def test_optuna_shows_a_ranking_metric_with_its_sign_and_name(study):
+    result = tune("MF", study, valid_metric="graded_ndcg@5", epochs=3, trials=3)
+    journal = JournalFileBackend(str(next(Path("tuning").glob("*.journal"))))
+    shown = optuna.load_study(study_name=None, storage=JournalStorage(journal))
+    assert shown.best_value == result.score == max(trial["score"] for trial in result.trials) > 0
+    assert shown.metric_names == ["graded_ndcg@5 on validation"]
+
+
+def test_a_journal_of_negated_scores_goes_on(tmp_path):
+    journal = Path(shutil.copy(FIXTURES / "v1" / "study.journal", tmp_path))
+    trials = SharedStudy(journal, SPACE, 0, Goal("gain", True)).run(lambda values: 0.25, {"x": 2}, 4, "")
+    assert [trial.value for trial in trials] == [None, pytest.approx(-0.973223), pytest.approx(-0.563314), 0.25]
+    stored = optuna.load_study(study_name=None, storage=JournalStorage(JournalFileBackend(str(journal))))
+    assert stored.best_value == -0.25
+
+
+def test_a_range_may_be_a_list_of_choices(cli, tiny):
+    search = "--search={embedding_size: [3, 7], start_at_mean: [true, false]}"
+    cli("tune", "--model=MF", "--dataset=tiny", "--epochs=2", "--trials=6", search, "--storage=sqlite:///s.db")
+    trials = optuna.load_study(study_name=None, storage="sqlite:///s.db").trials
+    assert {trial.params["embedding_size"] for trial in trials[1:]} == {3, 7}
+    assert not list(Path("tuning").glob("*.journal"))
+    with pytest.raises(SettingsError, match="embedding_size=0"):
+        tune("MF", "tiny", search={"embedding_size": [0, 7]})
+    with pytest.raises(SettingsError, match="cannot open the storage"):
+        tune("MF", "tiny", storage="nonsense")
+
+
+@pytest.mark.parametrize("folders", ["aa", "ab"])
+def test_two_processes_share_a_database_with_or_without_a_folder(folders, tmp_path):
+    def objective(values):
+        with Path("calls").open("a") as file:
+            file.write(f"{os.getpid()}\n")
+        time.sleep(0.1)
+        return values["x"]
+
+    def work(folder):
+        shared = SharedStudy(tmp_path / folder / "s.journal", SPACE, 0, storage="sqlite:///s.db")
+        return shared.run(objective, {"x": 0.5}, 12, "")
+
+    optuna.storages.RDBStorage("sqlite:///s.db")
+    workers = [multiprocessing.get_context("fork").Process(target=work, args=[folder]) for folder in folders]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+    assert [worker.exitcode for worker in workers] == [0, 0]
+    assert [trial.user_attrs["slot"] for trial in work("c")] == list(range(12))
+    calls = Path("calls").read_text().split()
+    assert len(set(calls)) == 2
+    assert len(calls) == 12 if folders == "aa" else len(calls) < 24

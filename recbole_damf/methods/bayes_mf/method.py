@@ -26,13 +26,14 @@ class BayesMF(RatingModule):
     and features. For labels, r is hidden and has a variance of 1, and the label says whether it is above 0.
 
     Args:
-        data: All that the method may see.
+        data: A `TrainingData`, a `Study` or a `RatingsDataModule`. Unset: the Trainer's data module.
         network: A chain to go on with, as `build_network` made it. Unset: a new one.
         settings: Any field of `BayesMF.Settings`.
     """
 
     name = "BayesMF"
     Settings = BayesMFSettings
+    has_gradients = False
     settings: BayesMFSettings
     model: BayesNetwork
 
@@ -52,13 +53,12 @@ class BayesMF(RatingModule):
             self._level_weights = 1 / propensities_of(self.data.train)
             report_sample_size(effective_sample_size(self._level_weights), len(self.data.train))
 
-    def predictor(self) -> Predictor:
+    def measure_on_validation_ratings(self) -> None:
         if self.data.valid and not self.settings.is_logistic:
             shifts = self.model.readout.unrated_shifts.zero_()
             shifts += shifts.new_tensor(
                 shifts_of_unrated_ids(self.uncalibrated_predictor(), self.data, self.data.valid)
             )
-        return super().predictor()
 
     def correct_level_(self, predictor: Predictor) -> None:
         if self._level_weights is not None:
@@ -71,7 +71,7 @@ class BayesMF(RatingModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if getattr(self.trainer.precision_plugin, "scaler", None) is not None:
             raise SettingsError("BayesMF has no gradients to scale, so precision: 16-mixed cannot work. Remove it.")
-        return SweepOptimizer(self.model.parameters(), {})
+        return SweepOptimizer(self.model.parameters(), {"lr": 0.0})
 
     def train_dataloader(self) -> range:
         return range(1)
@@ -82,6 +82,7 @@ class BayesMF(RatingModule):
             measure_error_by_a_pilot(self.data, self.model, self.settings, self.rank_context)
         self.sampler = Sampler(self.data, self.model, self.settings, self.rank_context)
 
+    @torch.compiler.disable
     def training_step(self, *_: object) -> None:
         optimizer: Any = self.optimizers()
         optimizer.step(closure=self._sweep)

@@ -205,7 +205,7 @@ class BayesNetwork(FixedPrecision, Network):
         maps = {name: side.mean_by_column.T for name, side in self._sides().items() if side.mean_by_column.numel()}
         return self.readout.feature_maps(maps, self._mean_and_spread()[1])
 
-    def predictor(self) -> Predictor:
+    def rating_predictor(self) -> Predictor:
         mean, spread = self._mean_and_spread()
         factors = self.users.mean_factors.T.contiguous(), self.items.mean_factors.T.contiguous() * spread
         biases = self.users.mean_bias * spread, self.items.mean_bias * spread

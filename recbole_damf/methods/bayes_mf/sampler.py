@@ -148,6 +148,9 @@ class SweepOptimizer(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
         return closure()
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """It has no state. Its learning rate is there only for monitors, and earlier checkpoints lack one."""
+
 
 def _places_by_user(ratings: Ratings, shape: tuple[int, int]) -> csr_matrix:
     """For ratings in the order of their users. Unlike SciPy's own constructor, this keeps a repeated pair twice."""

@@ -62,6 +62,10 @@ class BayesMFSettings(CommonSettings):
     def uses_mcar(self) -> bool:
         return super().uses_mcar or self.propensity == "naive_bayes"
 
+    @property
+    def level_corrections(self) -> dict[str, object]:
+        return super().level_corrections | ({"propensity": self.propensity} if self.propensity else {})
+
     def defaults_for(self, data: TrainingData) -> dict[str, Any]:
         parts = [data.train, data.valid, data.mcar if self.uses_mcar else None]
         loss = self.loss or ("logistic" if all(part.are_labels for part in parts if part) else "squared")

@@ -1,0 +1,71 @@
+"""What a user's own Trainer asks of a module that the module cannot do, and the reverse."""
+
+import logging
+from collections.abc import Collection, Sized
+
+import pytorch_lightning as pl
+from pytorch_lightning.callbacks import StochasticWeightAveraging, WeightAveraging
+from pytorch_lightning.strategies.launchers import _MultiProcessingLauncher
+
+from recbole_damf.core.common_settings import CommonSettings
+from recbole_damf.core.loaders import OneBatch, empty_loader
+from recbole_damf.core.predicting_module import flattened
+from recbole_damf.errors import SettingsError
+from recbole_damf.metrics.catalogue import is_ours
+
+WITH_A_DATA_MODULE = "trainer.fit(module, datamodule=recbole_damf.RatingsDataModule.from_loaders(train, valid))"
+
+logger = logging.getLogger(__name__)
+
+
+def check_loaders(trainer: pl.Trainer, name: str) -> None:
+    """Ours counts steps. Lightning shows a module any other only after its optimizers are made."""
+    if not all(isinstance(loader, range) for loader in flattened(trainer.train_dataloader)):
+        raise SettingsError(
+            f"{name} learns from the whole log at once, so it cannot take batches from a training loader. "
+            f"Build it without data, and have the loader read once: {WITH_A_DATA_MODULE}"
+        )
+    for loader in flattened(trainer.val_dataloaders):
+        if isinstance(loader, Sized) and not len(loader) and not isinstance(loader, OneBatch):
+            raise empty_loader("the validation loader")
+
+
+def check_weights_can_return(trainer: pl.Trainer, name: str) -> None:
+    """For a module that is about to be sized by the Trainer's data module."""
+    if isinstance(trainer.strategy.launcher, _MultiProcessingLauncher):
+        raise SettingsError(
+            "This strategy trains copies of the module in new processes, and yours has no place for their weights. "
+            f"Give it the data first, as {name}(datamodule), or use strategy='ddp'."
+        )
+
+
+def check_averaging(trainer: pl.Trainer, name: str, settings: CommonSettings, has_gradients: bool) -> None:
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        tool = type(callback).__name__
+        if isinstance(callback, WeightAveraging | StochasticWeightAveraging) and not has_gradients:
+            raise SettingsError(f"{name} predicts the mean of its draws already, so remove {tool}.")
+        if isinstance(callback, StochasticWeightAveraging):
+            raise SettingsError(f"{tool} needs automatic optimisation. Use WeightAveraging(use_buffers=False).")
+        if isinstance(callback, WeightAveraging) and getattr(callback, "_use_buffers", True):
+            raise SettingsError(
+                f"{name}'s buffers are counts and flags, which have no average. Use {tool}(use_buffers=False)."
+            )
+        if isinstance(callback, WeightAveraging) and settings.level_corrections:
+            raise SettingsError(
+                f"With {tool}, checkpoints would be calibrated for other weights than they hold. Leave out "
+                f"{', '.join(settings.level_corrections)}, and calibrate the model file."
+            )
+
+
+def warn_of_ignored_settings(trainer: pl.Trainer, settings: CommonSettings, given: Collection[str]) -> None:
+    """Our commands act on these settings by the way in which they build and call a Trainer."""
+    ignored = {
+        "epochs (set the Trainer's max_epochs)": "epochs" in given and settings.epochs != trainer.max_epochs,
+        "eval_step (set check_val_every_n_epoch)": "eval_step" in given
+        and settings.eval_step != trainer.check_val_every_n_epoch,
+        "stopping_step (add EarlyStopping)": settings.stopping_step is not None,
+        "refit (fit again on the whole log)": settings.refit,
+        "valid_metric (RecBole's metrics need its loaders)": not is_ours(settings.valid_metric),
+    }
+    if trainer.is_global_zero and any(ignored.values()):
+        logger.warning("Your own Trainer ignores: %s.", "; ".join(name for name in ignored if ignored[name]))
