@@ -15,7 +15,7 @@ SECTIONS = {
     "Data": [*CONVERTERS, "load_dataset", "simulate", "Study", "TrainingData", "Ratings", "Feature"],
     "Training and serving": ["train", "config_path", "load_model", "Recommender", "calibrate"],
     "Experiments": ["diagnose", "survey", "tune", "leaderboard"],
-    "LightningModules": [*(method.__name__ for method in METHODS.values()), "choose_beta"],
+    "LightningModules": ["RatingsDataModule", *(method.__name__ for method in METHODS.values()), "choose_beta"],
     "Writing a method": ["register", "Method", "Batch", "Settings", "Search", "register_backbone"],
     "Torchmetrics": ["MSE", "RMSE", "MAE", "GradedNDCG", "GradedRecall"],
     "Errors": ["DamfError", "DataError", "SettingsError", "TrainingError"],
@@ -25,7 +25,8 @@ WITH_RESULTS = ["convert_table", "calibrate", "diagnose", "survey", "tune", "lea
 MEMBERS = {
     "Recommender": "predict, recommend, recommend_in_blocks, similar",
     "Feature": "from_tokens, from_numbers",
-    "Method": "loss",
+    "RatingsDataModule": "from_loaders, training",
+    "Method": "loss, forward, save_model",
     "Batch": "observed, mean, mean_square_everywhere, mean_product_everywhere",
 }
 

@@ -276,9 +276,10 @@ class RatingModule(PredictingModule):
             self.model.choice, self._has_fitted_choice = fit_choice_model(self.data, self.model.choice), True
 
     def on_train_start(self) -> None:
-        trainer_checks.check_loaders(self.trainer, self.name)
-        if not self.has_our_trainer and not self.model.readout.trained:
-            trainer_checks.warn_of_ignored_settings(self.trainer, self.settings, self._given)
+        if self._trainer is not None and not self.has_our_trainer:
+            trainer_checks.check_loaders(self.trainer, self.name)
+            if not self.model.readout.trained:
+                trainer_checks.warn_of_ignored_settings(self.trainer, self.settings, self._given)
         readout = self.model.readout
         readout.trained.fill_(True)
         # What was fitted to earlier weights does not hold for the coming ones.
