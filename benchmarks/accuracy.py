@@ -19,7 +19,7 @@ from benchmarks.kinds_of_log import kinds_of_log, ml_100k
 from recbole_damf import DAMF, MF, BayesMF, Study, TrainingError
 from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.leaderboards.curves import training_curve
-from recbole_damf.leaderboards.protocols import binarised
+from recbole_damf.leaderboards.study_forms import binarised
 from recbole_damf.methods.registry import method_named
 from recbole_damf.model.baselines import fit_biases
 from recbole_damf.model.calibration import calibrate_

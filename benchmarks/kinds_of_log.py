@@ -10,7 +10,7 @@ import pandas as pd
 
 import recbole_damf
 from recbole_damf import Ratings, Study, TrainingData
-from recbole_damf.leaderboards.protocols import binarised
+from recbole_damf.leaderboards.study_forms import binarised
 
 import recbole
 

@@ -19,14 +19,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
-import torch
-from scipy.sparse import csr_matrix
 
 import recbole_damf
 from benchmarks.kinds_of_log import ML_100K
-from recbole_damf import BayesMF, Ratings, Study, TrainingData
+from recbole_damf import BayesMF, Ratings, TrainingData
 from recbole_damf.core.choice_fit import fit_choice_model
-from recbole_damf.metrics.top_lists import ListTest, ScoreAll, most_popular
+from recbole_damf.leaderboards.board import Leaderboard
+from recbole_damf.leaderboards.reports import plots
 from recbole_damf.model.predictor import Predictor
 from recbole_damf.model.rated_items import RatedItems
 from recbole_damf.serving.ranking import best_items
@@ -35,7 +34,6 @@ from recbole_damf.training.run_options import Run
 
 SPLITS = 3
 WEIGHTS = (0, 0.1, 0.25, 0.5, 1, 2)
-LIKED = 4
 
 
 def at_weight(predictor: Predictor, weight: float) -> Predictor:
@@ -44,97 +42,25 @@ def at_weight(predictor: Predictor, weight: float) -> Predictor:
     return predictor
 
 
-def ease(train: csr_matrix, penalty: float) -> ScoreAll:
-    """The closed form on every item with five ratings or more, with no weight dropped."""
-    items = np.flatnonzero(train.getnnz(axis=0) >= 5)
-    columns = train[:, items]
-    inverse = np.linalg.inv((columns.T @ columns).toarray() + np.float32(penalty) * np.eye(len(items), dtype="f"))
-    weights = np.zeros((len(items), train.shape[1]), dtype="f")
-    weights[:, items] = np.eye(len(items)) - inverse / inverse.diagonal()
-    return lambda users: torch.from_numpy(columns[users] @ weights)
-
-
-def als(train: csr_matrix, penalty: float) -> ScoreAll:
-    from implicit.cpu.als import AlternatingLeastSquares
-
-    model = AlternatingLeastSquares(factors=32, regularization=penalty, alpha=2, random_state=0, num_threads=1)
-    model.fit(train, show_progress=False)
-    return lambda users: torch.from_numpy(model.user_factors[users] @ model.item_factors.T)
-
-
-def list_test(data: TrainingData, held_out: Ratings, before: list[Ratings]) -> ListTest:
-    shape = data.n_users, data.n_items
-    liked = held_out[held_out.values >= LIKED].pattern(*shape)
-    return ListTest.sampled(liked, Ratings.joined(before).pattern(*shape), data.n_users)
-
-
-def contenders(data: TrainingData) -> dict[str, ScoreAll]:
-    """The rivals' penalties are chosen on the validation ratings."""
-    train = data.train.pattern(data.n_users, data.n_items).astype(np.float32)
-    validation = list_test(data, data.require_valid("The benchmark"), [data.train])
-
-    def best(model: Callable[[csr_matrix, float], ScoreAll], *penalties: float) -> ScoreAll:
-        fits = (model(train, penalty) for penalty in penalties)
-        return max(fits, key=lambda fitted: validation.ndcg(validation.lists(fitted)).mean())
-
-    models = {"Most popular": most_popular(train), "EASE": best(ease, 100, 300, 1000), "ALS": best(als, 3, 10, 30)}
-    predictor = fit(BayesMF, data, BayesMF.Settings(choice_weight=1), Run()).predictor
-    for weight in WEIGHTS:
-        scores = at_weight(predictor, weight).ranking_scores_of_all_items
-        models[f"BayesMF, weight {weight}"] = lambda users, scores=scores: scores(torch.from_numpy(users))
-    return models
-
-
-def hits_and_dislikes(study: Study) -> dict[str, tuple[float, float]]:
-    """NDCG@10, and of the listed items that the user did rate, the share that they rated below 4."""
-    data, results = study.training, {}
-    test = list_test(data, study.test, [data.train, data.require_valid("The benchmark")])
-    rated = study.test.pattern(data.n_users, data.n_items)
-    for name, model in contenders(data).items():
-        lists = test.lists(model)
-        results[name] = test.ndcg(lists).mean(), 1 - test.found(lists, test.hits).sum() / test.found(lists, rated).sum()
-    return results
-
-
 def quality(folder: Path, out: str) -> None:
-    logs = {
-        "ml-100k": ML_100K,
-        "ml-latest-small": folder / "ml-latest-small/ratings.csv",
-    }
-    means = {}
-    for log, file in logs.items():
-        results = defaultdict(list)
-        for seed in range(SPLITS):
-            recbole_damf.convert_table(file, "log", out=out, seed=seed, overwrite=True)
-            for name, figures in hits_and_dislikes(recbole_damf.load_dataset("log", out)).items():
-                results[name].append(figures)
-        means[log] = {name: np.mean(figures, axis=0) for name, figures in results.items()}
-        for name, (ndcg, dislikes) in means[log].items():
-            over_ease = means[log][name] / means[log]["EASE"]
-            print(f"| {log} | {name} | {ndcg:.3f} | {dislikes:.0%} | {over_ease[0]:.2f} | {over_ease[1]:.2f} |")
-    draw(means, Path("hits-and-dislikes.png"))
+    ours = [f"BayesMF:choice_weight={weight}" for weight in WEIGHTS]
+    for name, file in {"ml-100k": ML_100K, "ml-latest-small": folder / "ml-latest-small/ratings.csv"}.items():
+        recbole_damf.convert_table(file, "log", out=out, overwrite=True)
+        board = lists_board("log", out, [*ours, "EASE"], splits=SPLITS)
+        print_rows(name, board)
+        Path(f"hits-and-dislikes-{name}.png").write_bytes(plots.hits_against_dislikes(board.content))
 
 
-def draw(means: dict[str, dict[str, np.ndarray]], file: Path) -> None:
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import PercentFormatter
+def lists_board(dataset: str, out: str, models: list, **options: object) -> Leaderboard:
+    places = {"data_path": out, "out": f"{out}/board"}
+    return recbole_damf.leaderboard(dataset, models=models, protocol="lists", seeds=1, **places, **options)
 
-    figure = Figure(figsize=(8, 3.4), layout="constrained")
-    for axes, (log, results) in zip(figure.subplots(1, len(means)), means.items(), strict=True):
-        ours = np.array([results[f"BayesMF, weight {weight}"] for weight in WEIGHTS])
-        axes.plot(ours[:, 1], ours[:, 0], "o-", color="#0072b2", label="BayesMF, by choice_weight")
-        for weight, (ndcg, dislikes) in zip(WEIGHTS, ours, strict=True):
-            axes.annotate(weight, (dislikes, ndcg), (-5, 6), textcoords="offset points", ha="right", color="#0072b2")
-        for name, below in (("Most popular", -3), ("EASE", 2), ("ALS", -8)):
-            axes.plot(*results[name][::-1], "s", color="#666666")
-            axes.annotate(name, results[name][::-1], (-7, below), textcoords="offset points", ha="right")
-        axes.set(title=log, xlabel="Dislikes, of listed items that were rated", ylabel="Hits (NDCG@10)")
-        axes.set(xlim=(0, None), ylim=(0, 1.15 * ours[:, 0].max()))
-        axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
-        axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="lower right", frameon=False)
-    figure.savefig(file, dpi=120)
-    print(f"Picture: {file}")
+
+def print_rows(log: str, board: Leaderboard) -> None:
+    for row in board.rows:
+        found = row["mean"]
+        figures = f"{found['list_ndcg@10']:.3f} | {found.get('dislikes@10', np.nan):.0%} | {row['fit_seconds']:.1f} s"
+        print(f"| {log} | {row['name']} | {figures} |", flush=True)
 
 
 def on_recboles_split(_: Path, out: str) -> None:

@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any, Self
 
 import pytorch_lightning as pl
+import torch
 from torch.utils.data import DataLoader, TensorDataset
 
+from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.loaders import OneBatch, check_ids, read_whole, tensors_of
 from recbole_damf.core.module import RatingModule
 from recbole_damf.core.trainer_checks import check_weights_can_return
@@ -22,7 +24,7 @@ class RatingsDataModule(pl.LightningDataModule):
         data: A dataset's name, a `Study` or a `TrainingData`.
         data_path: The folder that holds datasets.
         batch_size: The rows in a batch of `(users, items, ratings)`, for modules that are not ours.
-        settings: For a dataset's name, those of `load_dataset`. Features are read if the module asks for them.
+        settings: For a dataset's name, those of `load_dataset`. `features` and `seed` follow the module's.
     """
 
     def __init__(self, data: Any, data_path: str | Path = DATA_PATH, batch_size: int = 1024, **settings: Any) -> None:
@@ -75,14 +77,17 @@ class RatingsDataModule(pl.LightningDataModule):
         source = self.source()
         return source.training if isinstance(source, Study) else source
 
-    def source(self, features: bool = False) -> Study | TrainingData:
+    def source(self, settings: CommonSettings | None = None) -> Study | TrainingData:
         """The data as it was given, or the dataset, which is loaded at its first use.
 
         Args:
-            features: Read a dataset's side files too, unless its settings rule that out.
+            settings: A module's. As in `train`, its `features` read the side files, and its `seed` makes any split.
         """
-        if self._name and features and "features" not in self._settings:
+        settings = settings or ((module := self._running_module) and module.settings) or None
+        if self._name and settings and settings.features and "features" not in self._settings:
             self._settings["features"], self._loaded = True, None
+        if self._name and settings and self._loaded is None:
+            self._settings.setdefault("seed", settings.seed)
         if self._loaded is None:
             # Only a dataset's files need RecBole, whose import takes seconds.
             from recbole_damf.bridge.loading import load_dataset
@@ -92,9 +97,8 @@ class RatingsDataModule(pl.LightningDataModule):
 
     def setup(self, stage: str) -> None:
         # Lightning sets the callbacks up before the module, and some of them copy it.
-        if (module := self._running_module) and (not module.has_network or (stage == "fit" and not module.has_data)):
-            if stage == "fit":
-                check_weights_can_return(module.trainer, type(module).__name__)
+        if (module := self._running_module) and stage == "fit" and not module.has_data:
+            check_weights_can_return(module.trainer, type(module).__name__)
             module.take_data(self)
 
     def train_dataloader(self) -> Any:
@@ -123,6 +127,10 @@ class RatingsDataModule(pl.LightningDataModule):
 
     def _loader(self, ratings: Ratings | None, shuffle: bool = False) -> Any:
         if module := self._running_module:
+            if not module.has_network:
+                # No checkpoint has brought one, and a later fit must be able to train it.
+                with torch.inference_mode(False):
+                    module.take_data(self)
             module.check_same_ids(self)
         if module or not ratings:
             return OneBatch(ratings)

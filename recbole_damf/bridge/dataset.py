@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from recbole_damf.bridge.reading.files import PROPENSITY_FIELD, RatingFiles
+from recbole_damf.bridge.reading.files import EXACT_TIME_FIELD, PROPENSITY_FIELD, RatingFiles
 from recbole_damf.bridge.reading.parts import TEST, TRAIN, VALID
 from recbole_damf.data.ratings import Ratings, Study, TrainingData
 from recbole_damf.datasets.folder import MCAR_PART, PARTS
@@ -73,7 +73,8 @@ class RatingDataset(RatingFiles):
             raise DataError("Some rows have the id 0, which is RecBole's padding. Get ids from dataset.token2id.")
         known = PROPENSITY_FIELD in rows and self.field2type.get(PROPENSITY_FIELD) != FeatureType.TOKEN
         propensities = np.asarray(rows[PROPENSITY_FIELD]) if known else None
-        return Ratings(users - 1, items - 1, np.asarray(rows[self.config["RATING_FIELD"]]), propensities)
+        times = np.asarray(rows[EXACT_TIME_FIELD]).view(float) if EXACT_TIME_FIELD in rows else None
+        return Ratings(users - 1, items - 1, np.asarray(rows[self.config["RATING_FIELD"]]), propensities, times)
 
     @property
     def is_uniform(self) -> bool:
@@ -84,6 +85,10 @@ class RatingDataset(RatingFiles):
         """The parts that were cut from the log. A file that serves twice counts once."""
         by_file = {self.layout.files.get(name, name): part for name, part in self.parts.items()}
         return [part for part in by_file.values() if not part.is_uniform]
+
+    def log_before(self) -> list[Ratings]:
+        """The parts of the log that a model may have met before this one, with the training part first."""
+        return [part.ratings for part in self.log_parts() if part.part not in (self.part, TEST) and len(part)]
 
     def rest_of_log(self, valid: "RatingDataset | None") -> list[Ratings]:
         """The log's rows outside the training part. `valid` stands in for the part that it was taken from."""

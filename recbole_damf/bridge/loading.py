@@ -63,9 +63,9 @@ def read_dataset(config: Config) -> Dataset:
         ) from error
 
 
-def config_for(model: str, dataset: str, from_files: dict[str, Any], direct: dict[str, Any]) -> Config:
+def config_for(model: str | type, dataset: str, from_files: dict[str, Any], direct: dict[str, Any]) -> Config:
     values = {key: str(value) if isinstance(value, Path) else value for key, value in (from_files | direct).items()}
-    if not find(model):
+    if not (isinstance(model, str) and find(model)):
         folder = Path(values.get("data_path", DATA_PATH)) / dataset
         if read_record(folder, dataset):
             values = dataset_settings(folder / f"{dataset}.yaml") | values

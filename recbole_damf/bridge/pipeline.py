@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from recbole_damf.bridge.config.files import FileName, read_configs
+from recbole_damf.bridge.config.plain import model_named
 from recbole_damf.bridge.dataset import RatingDataset
 from recbole_damf.bridge.loading import config_for, read_dataset
+from recbole_damf.bridge.patches.lookups import method_of
 from recbole_damf.bridge.scoring.comparison import Comparison, ListQuality, compare_lists, compare_with_baselines
 from recbole_damf.bridge.scoring.evaluation import Evaluation, is_debiased
 from recbole_damf.bridge.stock_models import running_stock_model
 from recbole_damf.bridge.trainer import LightningTrainer
+from recbole_damf.core.module import RatingModule
 from recbole_damf.datasets.folder import read_record
 from recbole_damf.errors import SettingsError
-from recbole_damf.methods.registry import find
 from recbole_damf.validation import filled
 
 from recbole.data import data_preparation
@@ -48,7 +50,7 @@ class TrainResult(Comparison):
 
 
 def train(
-    model: str | None = None,
+    model: str | type | None = None,
     dataset: str | None = None,
     config_files: FileName | Iterable[FileName] = (),
     **settings: Any,
@@ -56,7 +58,7 @@ def train(
     """Train and test one model, as `recbole-damf train` does.
 
     Args:
-        model: One of ours or of RecBole's. Unset: the files' `model`, or else DAMF.
+        model: One of ours or of RecBole's, by name, dotted path or class. Unset: the files' `model`, or else DAMF.
         dataset: The dataset's folder in `data_path`. Unset: the files' `dataset`.
         config_files: YAML files of settings, of which later ones win.
         settings: Ours or RecBole's. They win over the files.
@@ -65,13 +67,18 @@ def train(
     model, dataset = model or from_files.get("model", _DEFAULT_MODEL), dataset or from_files.get("dataset")
     if dataset is None:
         raise SettingsError("Name the dataset, as in --dataset=coat.")
-    config = config_for(str(model), str(dataset), from_files, settings)
-    ours = find(config["model"]) is not None
+    model_class = model_named(model)
+    ours = issubclass(model_class, RatingModule) or method_of(model_class) is not None
+    config = config_for(
+        model_class.name if issubclass(model_class, RatingModule) else model_class, str(dataset), from_files, settings
+    )
     with nullcontext() if ours else _stock_run(config["model"]):
         if not ours:
             init_seed(config["seed"], config["reproducibility"])
         train_data, valid_data, test_data = data_preparation(config, read_dataset(config))
-        recommender = get_model(config["model"])(config, train_data._dataset).to(config["device"])
+        recommender = (get_model(config["model"]) if ours else model_class)(config, train_data._dataset).to(
+            config["device"]
+        )
         trainer = get_trainer(config["MODEL_TYPE"], config["model"])(config, recommender)
         if ours:
             trainer.run_log.uses_tensorboard = False

@@ -91,9 +91,9 @@ def tune(config_files: tuple[str, ...], **options: Any) -> None:
     "-m",
     multiple=True,
     metavar="A,B",
-    help="Entries such as MF,DAMF:beta=auto,BPR. Default: our main methods, or all under --protocol=binary.",
+    help="Entries such as DAMF:beta=auto,BPR,my_module.MyModel. Default: those of the protocol.",
 )
-@flags.flag("topk", metavar="K,K", help="Cut-offs of the ranking metrics.  [default: 5]")
+@flags.flag("topk", metavar="K,K", help="Cut-offs of the ranking metrics.  [default: 5, or 10 for lists]")
 @flags.flags_of(LeaderboardOptions, ["protocol", "seeds", "splits", "out", "threshold", "curves", "tune"])
 @flags.flags_of(TuningOptions, without=["search"])
 def leaderboard(models: tuple[str, ...], topk: str | None, **options: Any) -> None:

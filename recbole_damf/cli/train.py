@@ -61,6 +61,8 @@ def _report(result: "TrainResult") -> Iterator[str]:
     if result["test_result"] or result["best_valid_result"]:
         yield ""
         yield from _score_table(result)
+    if _ranks_worse_by_choice(result):
+        yield "The choice weight lowers the graded metrics, which rank rated items by how much they were liked."
     if result["loses_to"]:
         yield _verdict(result)
     if result["new_ids"]:
@@ -99,6 +101,12 @@ def _score_table(result: "TrainResult") -> Iterator[str]:
             for name, scores in columns.items()
         ]
         yield "   ".join([metric.ljust(width), *cells])
+
+
+def _ranks_worse_by_choice(result: "TrainResult") -> bool:
+    own, biases = result["test_result"] or result["best_valid_result"] or {}, result["baselines"].get("biases", {})
+    is_behind = any(key.startswith("graded_") and own[key] < score for key, score in biases.items())
+    return is_behind and bool(result["settings"]["choice_weight"])
 
 
 def _verdict(result: "TrainResult") -> str:

@@ -128,7 +128,7 @@ def _choose_penalty(history: csr_matrix, valid: csr_matrix) -> float:
 
     def ndcg(penalty: float) -> np.ndarray:
         weights = _ease(gram.clone(), penalty).numpy()
-        return test.ndcg(test.lists(lambda users: torch.from_numpy(columns[users] @ weights)))
+        return test.ndcg(test.lists(lambda users: torch.from_numpy(columns[users.numpy()] @ weights)))
 
     usual = ndcg(USUAL_PENALTY)
     sure_gains = {USUAL_PENALTY: 0.0}

@@ -105,7 +105,16 @@ def rows_of_all_ranks(batches: list[Ratings], loader: object) -> list[Ratings]:
     dist.all_gather_object(shares, _without_padding(batches, loader))
     contents = {Ratings.joined(share).sorted_by_pair().fingerprint() if share else "" for share in shares}
     # Lightning shares out only a DataLoader. Any other loader may give every rank all its rows.
-    return shares[0] if len(contents) == 1 else [batch for share in shares for batch in share]
+    if len(contents) == 1:
+        return shares[0]
+    pairs = np.concatenate([np.unique(Ratings.joined(share).pair_keys) for share in shares if share])
+    if (repeats := len(pairs) - len(np.unique(pairs))) and dist.get_rank() == 0:
+        logger.warning(
+            "%d pair(s) reached more than one rank, and count twice. For exact scores, use one device, or set "
+            "use_distributed_sampler=False.",
+            repeats,
+        )
+    return [batch for share in shares for batch in share]
 
 
 def _without_padding(batches: list[Ratings], loader: object) -> list[Ratings]:

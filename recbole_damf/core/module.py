@@ -1,6 +1,7 @@
 """What every LightningModule here does, however it learns: its data, logging, checkpoints and its predictor."""
 
 import inspect
+import logging
 import math
 from contextlib import suppress
 from dataclasses import replace
@@ -23,20 +24,23 @@ from recbole_damf.data.ratings import Ratings, Study, TrainingData
 from recbole_damf.data.star_scale import StarScale
 from recbole_damf.errors import DataError, SettingsError, TrainingError
 from recbole_damf.io.safe_write import ensure_folder
+from recbole_damf.metrics.catalogue import is_of_lists
+from recbole_damf.metrics.judge import Judge
 from recbole_damf.model.calibration import calibrate_, check_uniform_mean, shift_to_mean_
 from recbole_damf.model.predictor import Predictor
 from recbole_damf.model.upgrades import upgraded_checkpoint
-from recbole_damf.validation import filled
 
 # Squared errors on the 1-5 training scale are below 25 in any run that is going somewhere.
 _RUNAWAY = 1e3
 # P(likes) divides by the validation error, which a few ratings can put at 0.
 _SMALLEST_ERROR_STARS = 0.25
 
+logger = logging.getLogger(__name__)
+
 
 @runtime_checkable
 class DataModule(Protocol):
-    def source(self, features: bool) -> Study | TrainingData: ...
+    def source(self, settings: CommonSettings) -> Study | TrainingData: ...
 
 
 Data = TrainingData | Study | DataModule
@@ -139,12 +143,19 @@ class RatingModule(PredictingModule):
             self._catalogue = Catalogue.of(source)
 
     def check_same_ids(self, given: Data) -> None:
-        found = Catalogue.of(self._read(given)[0]).ids_fingerprint
+        source, data = self._read(given)
+        found = Catalogue.of(source).ids_fingerprint
         if found and self._ids_fingerprint and found != self._ids_fingerprint:
             raise DataError("The data module numbers its users or items otherwise than the model. Use its own data.")
+        is_cut_from_the_log = isinstance(source, Study) and not (source.uniform_test and self.trainer.testing)
+        if is_cut_from_the_log and data.fingerprint != self._fingerprint:
+            logger.warning(
+                "The data module has other training ratings than this model had. If it is another split of the same "
+                "log, the model has been trained on many of these ratings, and scores too well. Check its seed."
+            )
 
     def _read(self, given: Data) -> tuple[Study | TrainingData, TrainingData]:
-        source = given.source(self.settings.features) if isinstance(given, DataModule) else given
+        source = given.source(self.settings) if isinstance(given, DataModule) else given
         data = source.training if isinstance(source, Study) else source
         if not isinstance(data, TrainingData):
             raise SettingsError(
@@ -221,12 +232,13 @@ class RatingModule(PredictingModule):
             predictor.choice = self.model.choice = replace(predictor.choice, rating_error=error)
         return predictor
 
-    def weights_of(self, ratings: Ratings) -> np.ndarray | None:
-        if self.has_data and (
-            self.valid_weights is None or ratings.fingerprint() == filled(self.data.valid).fingerprint()
+    def judge_of(self, ratings: Ratings, keys: list[str]) -> Judge:
+        if "weighted_mse" in keys and not (
+            self.has_data and self.data.valid and ratings.fingerprint() == self.data.valid.fingerprint()
         ):
-            return self.valid_weights
-        raise SettingsError("weighted_mse has weights only for the data's own validation ratings. Use mse here.")
+            raise SettingsError("weighted_mse has weights only for the data's own validation ratings. Use mse here.")
+        log = [self.data.train] if self.has_data and any(map(is_of_lists, keys)) else []
+        return Judge(ratings, keys, log, self.model.shape, weights=self.valid_weights)
 
     def save_model(self, path: str | Path) -> None:
         """Write the model file that `load_model` and `recommend` open. On several ranks, the first writes it.
@@ -267,7 +279,7 @@ class RatingModule(PredictingModule):
                 f"{self.name} learns from the whole log at once, and takes it from its constructor or from a "
                 f"RatingsDataModule. For loaders, use: {trainer_checks.WITH_A_DATA_MODULE}"
             )
-        trainer_checks.check_averaging(self.trainer, self.name, self.settings, self.has_gradients)
+        trainer_checks.check_tools(self.trainer, self.name, self.settings, self.has_gradients)
         self.fit_choice_model()
 
     def fit_choice_model(self) -> None:
@@ -280,6 +292,8 @@ class RatingModule(PredictingModule):
             trainer_checks.check_loaders(self.trainer, self.name)
             if not self.model.readout.trained:
                 trainer_checks.warn_of_ignored_settings(self.trainer, self.settings, self._given)
+        # A subclass may have put its own `setup` in place of ours.
+        self.fit_choice_model()
         readout = self.model.readout
         readout.trained.fill_(True)
         # What was fitted to earlier weights does not hold for the coming ones.

@@ -1,18 +1,19 @@
 """The half of a LightningModule that uses a model: `forward`, and Lightning's `validate`, `test` and `predict`."""
 
-from collections.abc import Callable, Sized
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
+from lightning_fabric.utilities.data import sized_len
 from torch import Tensor
 
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.loaders import OneBatch, check_ids, empty_loader, pairs_in, ratings_in, rows_of_all_ranks
 from recbole_damf.data.ratings import Ratings
 from recbole_damf.errors import DataError
-from recbole_damf.metrics.catalogue import is_ours, result_keys, uninformative_keys
+from recbole_damf.metrics.catalogue import is_ours, result_keys
+from recbole_damf.metrics.judge import Judge
 from recbole_damf.model.predictor import Predictor
 
 _LOADER_NAMES = {
@@ -39,8 +40,7 @@ class PredictingModule(pl.LightningModule):
     def uncalibrated_predictor(self) -> Predictor:
         raise NotImplementedError
 
-    def weights_of(self, ratings: Ratings) -> np.ndarray | None:
-        """Of these validation ratings, in `weighted_mse`."""
+    def judge_of(self, ratings: Ratings, keys: list[str]) -> Judge:
         raise NotImplementedError
 
     @torch.compiler.disable
@@ -67,10 +67,17 @@ class PredictingModule(pl.LightningModule):
         self._score_batches()
 
     def teardown(self, stage: str) -> None:
-        self._running_predictor = None
+        has_predicted, self._running_predictor = self._running_predictor is not None, None
         # Lightning passes over an empty loader, and calls no other hook.
-        if stage != "fit" and any(isinstance(each, Sized) and not len(each) for each in self._loaders()):
+        is_empty = any(sized_len(each) == 0 for each in self._loaders())
+        if stage == "predict" and self._loaders() and self.trainer.world_size == 1 and self._is_ours("predict_step"):
+            is_empty |= not has_predicted
+        if stage != "fit" and is_empty:
             raise empty_loader(self._loader_name)
+
+    def _is_ours(self, step: str) -> bool:
+        """A subclass with a step of its own scores the batches itself."""
+        return getattr(type(self), step) is getattr(PredictingModule, step)
 
     @property
     def _loader_name(self) -> str:
@@ -104,7 +111,8 @@ class PredictingModule(pl.LightningModule):
     def _score_batches(self) -> None:
         kept, self._batches = self._batches, {}
         for index, loader in enumerate(self._loaders()):
-            if isinstance(loader, OneBatch):
+            has_own_step = not self._is_ours("test_step" if self.trainer.testing else "validation_step")
+            if isinstance(loader, OneBatch) or (has_own_step and not kept):
                 continue
             batches = kept.get(index, [])
             if self.trainer.world_size > 1:
@@ -118,13 +126,16 @@ class PredictingModule(pl.LightningModule):
         check_ids(ratings.users, ratings.items, predictor.shape, self._loader_name)
         if predictor.logistic and not ratings.are_labels:
             raise DataError(f"This model predicts labels, and {self._loader_name} has other ratings than 0 and 1.")
+        stage = "test" if self.trainer.testing else "valid"
         if self.trainer.testing:
-            useless = uninformative_keys(ratings, result_keys())
-            stage, keys = "test", [key for key in result_keys() if key not in useless]
+            judge = self.judge_of(ratings, result_keys())
+            judge.leave_out_uninformative()
         else:
-            stage, keys = "valid", [key for key in dict.fromkeys(["mse", self.settings.valid_metric]) if is_ours(key)]
+            judge = self.judge_of(
+                ratings, [key for key in dict.fromkeys(["mse", self.settings.valid_metric]) if is_ours(key)]
+            )
         with torch.autocast(self.device.type, enabled=False):
-            results = predictor.evaluate(ratings, keys, self.weights_of(ratings) if "weighted_mse" in keys else None)
+            results = judge.values(predictor)
         suffix = f"/dataloader_idx_{index}" if len(self._loaders()) > 1 else ""
         named = {f"{stage}_{key}{suffix}": value for key, value in results.items()}
         self.log_dict(named, batch_size=1, sync_dist=self.trainer.world_size > 1, add_dataloader_idx=False)

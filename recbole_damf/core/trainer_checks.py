@@ -1,10 +1,12 @@
 """What a user's own Trainer asks of a module that the module cannot do, and the reverse."""
 
 import logging
-from collections.abc import Collection, Sized
+import os
+from collections.abc import Collection
 
 import pytorch_lightning as pl
-from pytorch_lightning.callbacks import StochasticWeightAveraging, WeightAveraging
+from lightning_fabric.utilities.data import sized_len
+from pytorch_lightning.callbacks import BatchSizeFinder, LearningRateFinder, StochasticWeightAveraging, WeightAveraging
 from pytorch_lightning.strategies.launchers import _MultiProcessingLauncher
 
 from recbole_damf.core.common_settings import CommonSettings
@@ -20,13 +22,14 @@ logger = logging.getLogger(__name__)
 
 def check_loaders(trainer: pl.Trainer, name: str) -> None:
     """Ours counts steps. Lightning shows a module any other only after its optimizers are made."""
-    if not all(isinstance(loader, range) for loader in flattened(trainer.train_dataloader)):
+    brings_its_own = not trainer.lightning_module.train_dataloader.__module__.startswith("recbole_damf.")
+    if not brings_its_own and not all(isinstance(loader, range) for loader in flattened(trainer.train_dataloader)):
         raise SettingsError(
             f"{name} learns from the whole log at once, so it cannot take batches from a training loader. "
             f"Build it without data, and have the loader read once: {WITH_A_DATA_MODULE}"
         )
     for loader in flattened(trainer.val_dataloaders):
-        if isinstance(loader, Sized) and not len(loader) and not isinstance(loader, OneBatch):
+        if sized_len(loader) == 0 and not isinstance(loader, OneBatch):
             raise empty_loader("the validation loader")
 
 
@@ -39,9 +42,13 @@ def check_weights_can_return(trainer: pl.Trainer, name: str) -> None:
         )
 
 
-def check_averaging(trainer: pl.Trainer, name: str, settings: CommonSettings, has_gradients: bool) -> None:
+def check_tools(trainer: pl.Trainer, name: str, settings: CommonSettings, has_gradients: bool) -> None:
+    if "configure_optimizers" in vars(trainer.lightning_module):
+        raise SettingsError(f"{name} builds its own optimizers. Set learning_rate, and give LightningCLI none.")
     for callback in trainer.callbacks:  # type: ignore[attr-defined]
         tool = type(callback).__name__
+        if isinstance(callback, BatchSizeFinder | LearningRateFinder):
+            raise SettingsError(f"{name} builds its own batches and optimizers, so {tool} cannot work. Use `tune`.")
         if isinstance(callback, WeightAveraging | StochasticWeightAveraging) and not has_gradients:
             raise SettingsError(f"{name} predicts the mean of its draws already, so remove {tool}.")
         if isinstance(callback, StochasticWeightAveraging):
@@ -66,6 +73,11 @@ def warn_of_ignored_settings(trainer: pl.Trainer, settings: CommonSettings, give
         "stopping_step (add EarlyStopping)": settings.stopping_step is not None,
         "refit (fit again on the whole log)": settings.refit,
         "valid_metric (RecBole's metrics need its loaders)": not is_ours(settings.valid_metric),
+        # LightningCLI seeds everything with 0 unless told otherwise.
+        "seed_everything (give the module a seed)": "seed" not in given
+        and os.environ.get("PL_GLOBAL_SEED", "0") not in ("0", str(settings.seed)),
     }
     if trainer.is_global_zero and any(ignored.values()):
-        logger.warning("Your own Trainer ignores: %s.", "; ".join(name for name in ignored if ignored[name]))
+        logger.warning(
+            "Under your own Trainer, these have no effect: %s.", "; ".join(name for name in ignored if ignored[name])
+        )

@@ -16,6 +16,8 @@ from recbole_damf.errors import DataError
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
+_COLUMN_TYPES = {"users": np.int64, "items": np.int64, "values": np.float32, "propensities": np.float32, "times": float}
+
 
 @dataclass(frozen=True, eq=False)
 class Ratings:
@@ -26,16 +28,17 @@ class Ratings:
         items: Its item, numbered from 0.
         values: The rating, in any units.
         propensities: Its probability of being in the log, where that came with the data.
+        times: When it was given, in any unit, with NaN where that is not known.
     """
 
     users: np.ndarray
     items: np.ndarray
     values: np.ndarray
     propensities: np.ndarray | None = None
+    times: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        types = {"users": np.int64, "items": np.int64, "values": np.float32, "propensities": np.float32}
-        for name, dtype in types.items():
+        for name, dtype in _COLUMN_TYPES.items():
             if getattr(self, name) is None:
                 continue
             column = np.asarray(getattr(self, name))
@@ -51,18 +54,20 @@ class Ratings:
         return len(self.values)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Ratings":
-        propensities = None if self.propensities is None else self.propensities[rows]
-        return Ratings(self.users[rows], self.items[rows], self.values[rows], propensities)
+        columns = {name: getattr(self, name) for name in _COLUMN_TYPES}
+        return Ratings(**{name: column[rows] for name, column in columns.items() if column is not None})
 
     @classmethod
     def joined(cls, parts: Sequence["Ratings"]) -> "Ratings":
-        """The parts one after another. Propensities are kept if every part has them."""
-        known = [part.propensities for part in parts if part.propensities is not None]
-        return cls(
-            np.concatenate([part.users for part in parts]),
-            np.concatenate([part.items for part in parts]),
-            np.concatenate([part.values for part in parts]),
-            np.concatenate(known) if len(known) == len(parts) else None,
+        """The parts one after another. Propensities and times are kept if every part has them."""
+        columns = {name: [getattr(part, name) for part in parts] for name in _COLUMN_TYPES}
+        return cls(**{name: np.concatenate(each) for name, each in columns.items() if all(x is not None for x in each)})
+
+    @property
+    def has_times(self) -> bool:
+        """Whether any rating is known to be later than another."""
+        return self.times is not None and bool(
+            np.fmin.reduce(self.times, initial=np.inf) < np.fmax.reduce(self.times, initial=-np.inf)
         )
 
     @property
@@ -90,9 +95,10 @@ class Ratings:
         return csr_matrix((np.ones(len(self), dtype=bool), (self.users, self.items)), shape=(n_users, n_items))
 
     def without_propensities(self) -> "Ratings":
-        return self if self.propensities is None else Ratings(self.users, self.items, self.values)
+        return self if self.propensities is None else replace(self, propensities=None)
 
     def fingerprint(self) -> str:
+        """Without the times, which the checkpoints of earlier releases know nothing of."""
         digest = hashlib.sha256()
         for column in (self.users, self.items, self.values, self.propensities):
             digest.update(b"" if column is None else column.data)
@@ -158,6 +164,10 @@ class TrainingData:
     @property
     def field_names(self) -> set[str]:
         return {field_name(side, each) for side, features in self.features.items() for each in features}
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_users, self.n_items
 
     @property
     def density(self) -> float:

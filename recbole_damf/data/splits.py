@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from recbole_damf.data.ratings import Ratings
 from recbole_damf.data.split_options import USUAL_SHARE, SplitOptions
 from recbole_damf.errors import DataError, SettingsError
+from recbole_damf.validation import filled
 
 Split = dict[str, np.ndarray]
 
@@ -58,3 +60,22 @@ def _cut(what: str, order: np.ndarray, rest: str, shares: dict[str, float]) -> S
     is_left[order[: sum(sizes)]] = False
     pieces = np.split(order[: sum(sizes)], np.cumsum(sizes)[:-1])
     return {rest: np.flatnonzero(is_left)} | {name: np.sort(rows) for name, rows in zip(shares, pieces, strict=True)}
+
+
+def held_out_like(ratings: Ratings, example: Ratings | None) -> tuple[Ratings, Ratings]:
+    """The rest of the ratings, and a part that is cut from them as `example` was: by time, by user or at random."""
+    order = np.random.default_rng(0).permutation(len(ratings))
+    is_held = np.zeros(len(ratings), bool)
+    if example and ratings.has_times and example.has_times:
+        times, example_times = (np.nan_to_num(filled(each.times), nan=-np.inf) for each in (ratings, example))
+        latest_of_user = np.full(max(ratings.users.max(), example.users.max()) + 1, -np.inf)
+        np.maximum.at(latest_of_user, ratings.users, times)
+        latest_first = order[np.argsort(-times[order], kind="stable")]
+        if example_times.min() >= times.max():
+            order = latest_first
+        elif (example_times >= latest_of_user[example.users]).all():
+            is_held[latest_first[np.unique(ratings.users[latest_first], return_index=True)[1]]] = True
+            is_held &= np.bincount(ratings.users)[ratings.users] > 1
+    if not is_held.any():
+        is_held[order[: round(USUAL_SHARE * len(ratings))]] = True
+    return ratings[~is_held], ratings[is_held]

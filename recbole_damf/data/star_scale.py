@@ -37,10 +37,10 @@ def usual_range(ratings: np.ndarray) -> tuple[float, float]:
     levels, counts = np.unique(ratings, return_counts=True)
     levels, few = levels.astype(float), max(1, int(_STRAY_SHARE * len(ratings)))
     first, last = np.searchsorted(counts.cumsum(), [few + 1, len(ratings) - few])
-    if len(ratings) < _FEWEST_RATINGS or first >= last:
+    if len(ratings) < _FEWEST_RATINGS or len(levels) == 1:
         return float(levels[0]), float(levels[-1])
     gaps = np.diff(levels)
-    step = gaps[first:last].min()
+    step = (gaps[first:last] if first < last else gaps).min()
     # On five stars no rating is stray, however rare it is.
     has_five_steps = levels[-1] - levels[0] < (HIGHEST - LOWEST + 0.5) * step
     wide = np.flatnonzero((gaps > max(2.5 * step, _WIDE_GAP * (levels[last] - levels[first]))) & ~has_five_steps)

@@ -39,4 +39,6 @@ def numbered_frame(users: np.ndarray, items: np.ndarray, **columns: np.ndarray |
 
 
 def frame_of(ratings: "Ratings") -> pd.DataFrame:
-    return numbered_frame(ratings.users, ratings.items, rating=ratings.values, propensity=ratings.propensities)
+    return numbered_frame(
+        ratings.users, ratings.items, rating=ratings.values, propensity=ratings.propensities, timestamp=ratings.times
+    )

@@ -19,24 +19,26 @@ from recbole_damf.datasets.folder import read_record
 from recbole_damf.datasets.summary import distributions
 from recbole_damf.errors import DataError, SettingsError, did_you_mean
 from recbole_damf.io.table_output import check_suffix
-from recbole_damf.leaderboards import protocols
+from recbole_damf.leaderboards import study_forms
 from recbole_damf.leaderboards.cache import RunCache
 from recbole_damf.leaderboards.content import Content, DatasetRecord, Row
 from recbole_damf.leaderboards.entries import Entry, Spec, make_entries, runnable_on
 from recbole_damf.leaderboards.options import LeaderboardOptions
+from recbole_damf.leaderboards.protocols import PROTOCOLS
 from recbole_damf.leaderboards.published import published_for
 from recbole_damf.leaderboards.reports import report_files, tables
-from recbole_damf.leaderboards.runner import BoardPlan, SplitRunner
-from recbole_damf.leaderboards.scorer import Scorer, headline_of
+from recbole_damf.leaderboards.runner import BoardPlan, SplitRunner, ranges_for
 from recbole_damf.leaderboards.standings import Standing, leaders_of, rows_of
 from recbole_damf.methods.damf import DAMF
 from recbole_damf.methods.registry import METHODS
 from recbole_damf.metrics.by_user import RESAMPLES
-from recbole_damf.progress import progress_bar
+from recbole_damf.metrics.judge import Judge
+from recbole_damf.progress import log_level, progress_bar
 from recbole_damf.training.distributed.launcher import keeping_ranks
 from recbole_damf.training.distributed.reports import write_reports
 from recbole_damf.training.trainer_setup import check_lightning_keys
 from recbole_damf.tuning.run_key import versions
+from recbole_damf.validation import filled
 
 FORMAT_VERSION = 1
 
@@ -67,7 +69,7 @@ def leaderboard(
     config: FileName | None = None,
     *,
     models: str | Sequence[Spec] | EllipsisType | None = ...,
-    protocol: Literal["graded", "binary"] | None = None,
+    protocol: Literal["graded", "binary", "lists"] | None = None,
     seeds: int | None = None,
     splits: int | None = None,
     topk: int | Sequence[int] | None = None,
@@ -90,17 +92,18 @@ def leaderboard(
     Args:
         dataset: The name of a dataset in `data_path`, or a loaded study.
         config: A YAML file of these arguments and settings.
-        models: Entries such as `DAMF:beta=auto`, or mappings of `model`, `name` and settings. Default: our main
-            methods, or all under the binary protocol.
+        models: Entries such as `DAMF:beta=auto`, RecBole models by name, dotted path or class, or mappings of `model`,
+            `name` and settings. Default: those of the protocol.
         protocol: `graded`, the default, keeps the ratings as they are. `binary` trains and tests on 0/1 labels.
+            `lists` judges top-ten lists from the whole catalogue.
         seeds: Runs of each model, with seeds counting up from `seed`. Default: 10.
         splits: Above 1, all runs are repeated on this many random splits. Default: 1, the dataset's own.
-        topk: The cut-offs of the ranking metrics. Default: 5.
+        topk: The cut-offs of the ranking metrics. Default: 5, or 10 for lists.
         threshold: The lowest positive rating. On the graded board it adds binary metrics. The binary default is the
-            dataset's own, or else 3.
+            dataset's own, or else 3. Lists take any rating above the mean.
         curves: Draw DAMF's training curve, and its error against beta. Default: true.
-        out: The folder for reports and runs. Default: `leaderboard/DATASET`, or `DATASET-binary`.
-        tune: Tune each of our methods first. Default: false.
+        out: The folder for reports and runs. Default: `leaderboard/DATASET`, or `DATASET-PROTOCOL`.
+        tune: Tune each model that has ranges first. Default: false.
         trials: As in the function `tune`.
         objective: As in the function `tune`.
         tune_strength: As in the function `tune`.
@@ -124,14 +127,16 @@ def leaderboard(
     settings |= {name: value for name, value in may_be_none.items() if value is not ...}
     values = nest_dotted_keys(read_configs(config or ()) | settings)
     named = values.pop("dataset", None)
-    values |= {key: [values[key]] for key in ("topk", "models") if isinstance(values.get(key), int | str)}
+    values |= {key: [values[key]] for key in ("topk", "models") if isinstance(values.get(key), int | str | type)}
     if "metrics" in values:
-        raise SettingsError("The leaderboard has no `metrics`: it gives all of ours. Set `topk` or `threshold`.")
+        raise SettingsError(
+            "The leaderboard has no `metrics`: it gives all of ours. Set `topk`, `threshold` or `protocol`."
+        )
     options = LeaderboardOptions(**{key: values.pop(key) for key in LeaderboardOptions.model_fields if key in values})
     check_suffix(Path(options.out or ""), "The leaderboard", [])
     study, featured = _load(dataset or named, options, values)
-    # The two protocols must not overwrite each other's reports.
-    usual_folder = Path("leaderboard") / (f"{study.name}-binary" if options.is_binary else study.name)
+    # The protocols must not overwrite each other's reports.
+    usual_folder = Path("leaderboard") / PROTOCOLS[options.protocol].named(study.name, "{}-{}")
     return run_board(study, options, values, options.out or usual_folder, featured)
 
 
@@ -149,15 +154,17 @@ def _load(
     if isinstance(dataset, Study):
         for key in for_loading.keys() - {"seed", "valid_metric"}:
             raise SettingsError(f"The setting '{key}' has no use with a dataset that is already loaded.")
-        return protocols.without_features(dataset), dataset if dataset.training.has_features else None
+        return study_forms.without_features(dataset), dataset if dataset.training.has_features else None
 
     name = str(dataset)
     study = load_for("MF", name, {}, for_loading)
     record = read_record(Path(values.get("data_path", "dataset")) / name, name) or {}
-    by_time = record.get("split") == "time" or (values.get("eval_args") or {}).get("order") == "TO"
+    by_time = record.get("split", "random") != "random" or (values.get("eval_args") or {}).get("order") == "TO"
     if by_time and options.splits > 1:
         raise SettingsError(f"{name} is split by time, and --splits would mix its past and future. Leave it out.")
-    entries = make_entries(options.models, values, has_mcar=True, has_features=True, is_binary=options.is_binary)
+    # The entries are made again, and then say what they have to.
+    with log_level("recbole_damf", logging.ERROR):
+        entries = make_entries(options.models, values, True, True, PROTOCOLS[options.protocol])
     if any("features" in entry.uses for entry in entries) and has_features(name, for_loading):
         return study, load_for("MF", name, {}, for_loading | {"features": True})
     return study, None
@@ -174,33 +181,38 @@ def run_board(
     """The board of a loaded study. `featured` is the same study with its features. With no folder, none is written."""
     if not len(study.test):
         raise DataError(f"{study.name} has no test ratings to compare models on. Hold some out.")
-    entries = make_entries(
-        options.models, shared, study.training.mcar is not None, featured is not None, options.is_binary
-    )
+    protocol = PROTOCOLS[options.protocol]
+    options = options.model_copy(update={"topk": options.topk or list(protocol.topk)})
+    entries = make_entries(options.models, shared, study.training.mcar is not None, featured is not None, protocol)
+    _check_searches(entries, options)
     if options.models is None and "propensity" not in shared:
         entries = runnable_on(study.training, entries)
     check_lightning_keys(shared.get("lightning") or {})
     first_seed = shared.get("seed", DAMF.Settings().seed)
     seeds = list(range(first_seed, first_seed + options.seeds))
 
-    threshold = protocols.binary_threshold(study, options.threshold) if options.is_binary else options.threshold
-    rated = protocols.binarised(study, threshold) if options.is_binary and threshold is not None else study
-    splits = [rated] if options.splits == 1 else [protocols.split_anew(rated, seed) for seed in range(options.splits)]
-    scorers = [Scorer(split, options.topk, options.is_binary, threshold) for split in splits]
+    threshold, topk = protocol.threshold(study, options.threshold), filled(options.topk)
+    rated = protocol.form(study, threshold)
+    splits = [rated] if options.splits == 1 else [study_forms.split_anew(rated, seed) for seed in range(options.splits)]
+    keys = protocol.keys(rated, topk, threshold)
+    judges = [Judge.of_test(split, keys, protocol.label_threshold(threshold)) for split in splits]
     # A mean over splits needs the metric on each of them.
-    left_out = {key: reason for scorer in scorers for key, reason in scorer.left_out.items()}
-    keys = [key for key in scorers[0].keys if key not in left_out]
-    for scorer in scorers:
-        scorer.keys = keys
-    test_users = np.unique(np.concatenate([scorer.users for scorer in scorers]))
+    left_out = {key: reason for judge in judges for key, reason in judge.leave_out_uninformative().items()}
+    keys = [key for key in keys if key not in left_out]
+    if not keys:
+        raise DataError(f"No metric says anything on {study.name}, as {next(iter(left_out.values()))}.")
+    for judge in judges:
+        judge.keys = keys
+    test_users = np.unique(np.concatenate([judge.users for judge in judges]))
 
-    plan = BoardPlan(options, shared, seeds, featured, test_users, folder, RunCache(folder))
-    runners = [SplitRunner(plan, number, splits[number], scorers[number]) for number in range(len(splits))]
+    plan = BoardPlan(options, protocol, shared, seeds, featured, test_users, folder, RunCache(folder))
+    runners = [SplitRunner(plan, number, splits[number], judges[number]) for number in range(len(splits))]
     standings = _run_all(runners, entries, plan)
-    headline = headline_of(keys, options.is_binary)
+    reference = protocol.reference if protocol.reference not in METHODS else entries[0].name
+    headline = protocol.headline(keys)
     content: Content = {
         "format_version": FORMAT_VERSION,
-        "dataset": _dataset_record(splits[0], scorers[0], study.fingerprint),
+        "dataset": _dataset_record(splits[0], judges[0], study.fingerprint),
         "protocol": {
             "trials": options.trials,
             "objective": options.objective,
@@ -210,25 +222,32 @@ def run_board(
             "seeds": seeds,
             "splits": options.splits,
             "tune": options.tune,
-            "topk": options.topk,
+            "topk": topk,
             "threshold": threshold,
             "metrics": keys,
             "headline": headline,
             "left_out": left_out,
-            "reference": entries[0].name,
+            "reference": reference,
             "resamples": RESAMPLES,
         },
         "versions": versions(),
         "leaders": leaders_of(standings, headline[0]),
-        "rows": rows_of(standings, headline),
-        "published": published_for(study, entries, options.is_binary, threshold, keys),
+        "rows": rows_of(standings, reference, headline),
+        "published": published_for(study, entries, protocol.name, threshold, keys),
         "runs": [run for standing in standings for run in standing.runs],
-        # DAMF's bound is one on squared errors of ratings, so it says nothing about labels.
-        "curves": runners[0].curves() if options.curves and not options.is_binary else None,
+        "curves": runners[0].curves() if options.curves and protocol.has_curves else None,
     }
     if folder:
         write_reports(partial(report_files, content, folder))
     return Leaderboard(content, folder)
+
+
+def _check_searches(entries: Sequence[Entry], options: LeaderboardOptions) -> None:
+    if not options.tune and (options.search or any(entry.search for entry in entries)):
+        logger.warning("`search` has no effect without --tune.")
+    for name in options.search:
+        if not any(name in ranges_for(entry, options) for entry in entries):
+            raise SettingsError(f"`search` names '{name}', which no model on this board has.")
 
 
 def _run_all(runners: Sequence[SplitRunner], entries: Sequence[Entry], plan: BoardPlan) -> list[Standing]:
@@ -242,7 +261,7 @@ def _run_all(runners: Sequence[SplitRunner], entries: Sequence[Entry], plan: Boa
     n_runs = len(entries) * len(runners) * len(plan.seeds)
     with progress_bar("Leaderboard", n_runs, "runs") as bar:
         for entry in entries:
-            tuned = plan.options.tune and entry.method is not None
+            tuned = plan.options.tune and bool(entry.method or ranges_for(entry, plan.options))
             uses = entry.uses | {"mcar"} if tuned and plan.options.objective == "mcar" else entry.uses
             standing = Standing(entry.name, "method" if entry.method else "stock", uses, tuned)
             for runner in runners:
@@ -253,7 +272,7 @@ def _run_all(runners: Sequence[SplitRunner], entries: Sequence[Entry], plan: Boa
     return [*standings, *trivial.values()]
 
 
-def _dataset_record(split: Study, scorer: Scorer, fingerprint: str) -> DatasetRecord:
+def _dataset_record(split: Study, judge: Judge, fingerprint: str) -> DatasetRecord:
     data, test = split.training, split.test
     parts = {"train": data.train, "valid": data.valid, "mcar": data.mcar, "test": test}
     found = distributions({"train": data.train.values, "test": test.values})
@@ -266,7 +285,7 @@ def _dataset_record(split: Study, scorer: Scorer, fingerprint: str) -> DatasetRe
         "users": data.n_users,
         "items": data.n_items,
         "counts": {name: len(part or ()) for name, part in parts.items()},
-        "test_pairs_in_log": int((~scorer.unseen).sum()),
+        "test_pairs_in_log": int((~judge.unseen).sum()),
         "without_training": {
             "users": len(np.unique(test.users[new_user])),
             "items": len(np.unique(test.items[new_item])),

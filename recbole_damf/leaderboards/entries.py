@@ -4,27 +4,25 @@ import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+from recbole_damf.bridge import stock_models
 from recbole_damf.bridge.config.files import nest_dotted_keys, parse_value, read_configs
-from recbole_damf.bridge.stock_models import check_general_recommender
+from recbole_damf.bridge.config.plain import MissingPackageError, model_named
+from recbole_damf.bridge.patches.lookups import method_of
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.module import RatingModule
 from recbole_damf.core.weighted import WeightedSettings
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.errors import SettingsError
-from recbole_damf.methods.registry import METHODS, find
+from recbole_damf.leaderboards.protocols import PROTOCOLS, Graded
+from recbole_damf.methods.registry import METHODS, OTHER_MODELS
 from recbole_damf.propensity.estimators import MOST_RATING_LEVELS, rating_levels
 from recbole_damf.tuning.options import Span, TuningOptions
 
-Spec = str | dict[str, Any]
+Spec = str | type | dict[str, Any]
 
-REFERENCE = "MF"
-# With these, the default board on stars would be too long to read.
-_ONLY_ON_BINARY_BOARD = ("SNIPS", "MRDR", "DR_MSE", "StableDR", "TDR", "AS_IPS", "CVIB", "AutoDebias")
-_SHOWN_WITH_FEATURES = ("BayesMF", "DAMF")
-_BINARY_DEFAULTS = {"loss": "logistic", "propensity": "logistic"}
 _SHARED_WITH_STOCK = (
     "epochs",
     "embedding_size",
@@ -49,6 +47,9 @@ class Entry:
     # The settings that were given directly, which tuning leaves alone.
     held: frozenset[str]
     search: dict[str, Span]
+    # The class of a RecBole model, or else why it cannot be had.
+    stock: type | None = None
+    obstacle: str | None = None
 
     @cached_property
     def settings(self) -> CommonSettings:
@@ -59,7 +60,7 @@ class Entry:
     def uses(self) -> frozenset[str]:
         """What the entry uses beside the log: any of `mcar`, `features` and `outside_knowledge`."""
         if self.method is None:
-            return frozenset()
+            return frozenset(["features"] if self.values.get("features") else [])
         settings = self.settings
         marks = {
             "mcar": settings.uses_mcar,
@@ -77,34 +78,34 @@ def make_entries(
     shared: Mapping[str, Any],
     has_mcar: bool,
     has_features: bool = False,
-    is_binary: bool = False,
+    protocol: Graded = PROTOCOLS["graded"],
 ) -> list[Entry]:
-    """The entries, with the reference first. Differences are taken from it.
+    """The entries. If the protocol's reference is a method, it comes first.
 
     Args:
         models: What the user entered, or None for the default board.
         shared: Settings for every model that has them.
         has_mcar: Whether the default board can have rows that use the MCAR sample.
         has_features: Whether it can have rows that use features.
-        is_binary: Whether the models will train on 0/1 labels.
+        protocol: It gives the default rows and settings.
     """
-    defaults = _BINARY_DEFAULTS if is_binary else {}
-    plainest = _entry(REFERENCE, shared, defaults)
+    make = partial(_entry, shared=shared, defaults=protocol.settings, has_features=has_features)
+    plainest = make("MF")
     specs = models
     if specs is None:
         # A shared setting such as `loss: squared` may rule out some methods. They are left off, with a warning.
-        common = _only(shared, list(plainest.values))
-        methods = [method for method in METHODS.values() if is_binary or method.name not in _ONLY_ON_BINARY_BOARD]
-        methods = [method for method in methods if _accepts(method, {**defaults, **common})]
-        specs = _default_specs(methods, is_binary, has_features and "features" not in shared)
-    entries = [_entry(spec, shared, defaults) for spec in specs]
+        common = {**protocol.settings, **_only(shared, list(plainest.values))}
+        methods = [method for method in METHODS.values() if protocol.takes(method) and _accepts(method, common)]
+        specs = [*protocol.default_specs(methods, has_features and "features" not in shared), *OTHER_MODELS]
+    entries = list(map(make, specs))
     if models is None and not has_mcar:
         entries = [entry for entry in entries if "mcar" not in entry.uses]
 
-    # The reference is the first MF that uses nothing beyond what the shared settings give every entry.
-    as_plain = (entry for entry in entries if entry.model == REFERENCE and entry.uses <= plainest.uses)
-    reference = next(as_plain, plainest)
-    entries = [reference, *(entry for entry in entries if entry is not reference)]
+    if protocol.reference == plainest.model:
+        # The reference is the first MF that uses nothing beyond what the shared settings give every entry.
+        as_plain = (entry for entry in entries if entry.method is plainest.method and entry.uses <= plainest.uses)
+        reference = next(as_plain, plainest)
+        entries = [reference, *(entry for entry in entries if entry is not reference)]
     for name, count in Counter(entry.name for entry in entries).items():
         if count > 1:
             raise SettingsError(f"{count} entries are named '{name}'. Give each its own `name`.")
@@ -131,31 +132,11 @@ def _accepts(method: type[RatingModule], values: Mapping[str, Any]) -> bool:
     return True
 
 
-def _default_specs(methods: Sequence[type[RatingModule]], is_binary: bool, with_features: bool) -> list[Spec]:
-    """The binary board has each method once. The graded one adds variants, such as a calibrated one."""
-    specs: list[Spec] = []
-    for method in methods:
-        variants = [{}] if is_binary else _variants(method)
-        if with_features and method.name in _SHOWN_WITH_FEATURES:
-            variants.append({"features": True})
-        specs += [{"model": method.name, **variant} for variant in variants]
-    return specs
-
-
-def _variants(method: type[RatingModule]) -> list[dict[str, Any]]:
-    variants: list[dict[str, Any]] = [{}]
-    if issubclass(method.Settings, WeightedSettings):
-        variants.append({"propensity": "naive_bayes"})
-    elif not method.Settings().uses_mcar:
-        variants.append({"calibrate": True})
-    if method.Settings.chooses_beta():
-        variants.append({"beta": "auto"})
-    return variants
-
-
-def _entry(spec: Spec, shared: Mapping[str, Any], defaults: Mapping[str, Any]) -> Entry:
+def _entry(spec: Spec, shared: Mapping[str, Any], defaults: Mapping[str, Any], has_features: bool) -> Entry:
     """The entry's own settings win over shared ones, those over its file, and that over the protocol's defaults."""
-    direct = _parse(spec) if isinstance(spec, str) else dict(spec)
+    direct: dict[str, Any] = (
+        _parse(spec) if isinstance(spec, str) else {"model": spec} if isinstance(spec, type) else dict(spec)
+    )
     from_file = read_configs(direct.pop("config", ()))
     model = direct.pop("model", from_file.get("model"))
     name = direct.pop("name", None)
@@ -166,22 +147,37 @@ def _entry(spec: Spec, shared: Mapping[str, Any], defaults: Mapping[str, Any]) -
         raise SettingsError(f"The entry {spec} has a `seed`. All entries share theirs: set it on the leaderboard.")
 
     from_file = {key: value for key, value in from_file.items() if key not in ("model", "dataset", "data_path")}
-    method = find(str(model))
-    if method is None:
-        check_general_recommender(str(model))
-        taken = _only(shared, _SHARED_WITH_STOCK)
-        values = nest_dotted_keys(from_file | taken | direct)
+    described = ", ".join(key if value is True else f"{key}={value}" for key, value in direct.items())
+
+    def named(model: str) -> str:
+        return str(name or (f"{model} ({described})" if described else model))
+
+    try:
+        found = model_named(model)
+    except MissingPackageError as error:
+        return Entry(named(model), model, None, direct, frozenset(), search, obstacle=str(error))
+    if method_of(found):
+        raise SettingsError(f"{found.__name__} extends our model for RecBole. For a board, extend its Method instead.")
+    if not issubclass(found, RatingModule):
+        model, method, stock = found.__name__, None, found
+        stock_models.check_settings(stock, [*nest_dotted_keys(direct), *search])
+        taken = _only(shared, [key for key in _SHARED_WITH_STOCK if not stock_models.unread(stock, [key])])
+        features = (
+            {"features": True}
+            if has_features and shared.get("features", True) and stock_models.wants_features(stock)
+            else {}
+        )
+        values = nest_dotted_keys(features | from_file | taken | direct)
+        stock_models.config_of(stock, values)
     else:
+        method, stock = found, None
         model, fields = method.name, list(method.Settings.model_fields)
         if unused := [key for key in from_file if key not in fields]:
             logger.warning("A leaderboard entry has no use for: %s.", ", ".join(unused))
         taken = _only(shared, fields)
         values = nest_dotted_keys(_only({**_defaults_for(method, defaults), **from_file}, fields) | taken | direct)
         method.Settings(**values)
-
-    described = ", ".join(key if value is True else f"{key}={value}" for key, value in direct.items())
-    name = name or (f"{model} ({described})" if described else model)
-    return Entry(str(name), str(model), method, values, frozenset(taken | direct), search)
+    return Entry(named(model), model, method, values, frozenset(taken | direct), search, stock)
 
 
 def _defaults_for(method: type[RatingModule], defaults: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,86 +1,101 @@
-"""One run of one entry or of a trivial model, as its scores of the test pairs."""
+"""One run of one entry or of a trivial model, as its answers to the judge."""
 
+import copy
 import time
-from typing import TypedDict
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from recbole_damf.bridge.stock_models import fit_and_score
-from recbole_damf.data.ratings import Study
-from recbole_damf.errors import TrainingError
+from recbole_damf.bridge.stock_models import fitted_stock_model
+from recbole_damf.core.common_settings import CommonSettings
+from recbole_damf.data.ratings import TrainingData
 from recbole_damf.leaderboards.entries import Entry
-from recbole_damf.model.baselines import fit_biases
+from recbole_damf.metrics.catalogue import is_error, is_of_lists
+from recbole_damf.metrics.judge import Answers, Judge, Scorable
+from recbole_damf.model import baselines
 from recbole_damf.training.fit import fit
+from recbole_damf.training.lightning_fit import Fitted
 from recbole_damf.training.run_options import Run
+from recbole_damf.validation import filled
 
 
-class Outcome(TypedDict):
-    """Scores of the test pairs, so that other metrics need no new fit. RecBole's models only rank."""
+class Outcome(Answers):
+    """It is stored, so that other metrics of the same answers need no new fit."""
 
-    scores: Tensor
-    predictions: Tensor | None
     settings: dict[str, object]
     fit_seconds: float
 
 
-def is_outcome(stored: object, n_pairs: int) -> bool:
-    """Whether what a file holds is an outcome for so many test pairs."""
+def is_outcome(stored: object, judge: Judge) -> bool:
+    """Whether what a file holds answers this judge."""
     if not isinstance(stored, dict) or not Outcome.__required_keys__ <= stored.keys():
         return False
-    columns = [stored["scores"], *([] if stored["predictions"] is None else [stored["predictions"]])]
-    if not all(torch.is_tensor(each) and each.shape == (n_pairs,) and each.is_floating_point() for each in columns):
+    if not (isinstance(stored["settings"], dict) and isinstance(stored["fit_seconds"], float)):
         return False
-    return isinstance(stored["settings"], dict) and isinstance(stored["fit_seconds"], float)
+    if any(map(is_of_lists, judge.keys)):
+        lists, test = stored["lists"], judge.list_test
+        is_table = torch.is_tensor(lists) and lists.dtype == torch.int64 and lists.ndim == 2
+        return is_table and len(lists) == len(test.users) and bool(((lists >= -1) & (lists < test.hits.shape[1])).all())
+    columns = [stored["scores"], *([] if stored["predictions"] is None else [stored["predictions"]])]
+    shape = (len(judge.ratings),)
+    return all(torch.is_tensor(each) and each.shape == shape and each.is_floating_point() for each in columns)
 
 
-def run_entry(entry: Entry, study: Study, run: Run) -> Outcome:
-    if entry.method is None:
-        return _run_stock_model(entry, study)
-    start = time.perf_counter()
-    fitted = fit(entry.method, study.training, entry.settings, run)
-    seconds = time.perf_counter() - start
-    scores = fitted.predictor.ranking_scores_of(study.test)
-    predictions = fitted.predictor.predictions_of(study.test)
-    settings = fitted.settings.model_dump(mode="json")
-    if fitted.beta_rule:
-        settings["beta_rule"] = fitted.beta_rule
-    return Outcome(scores=scores.cpu(), predictions=predictions.cpu(), settings=settings, fit_seconds=seconds)
+def answers_of(model: Scorable, judge: Judge) -> Answers:
+    """On pairs, both kinds, whichever metrics are asked for now."""
+    if any(map(is_of_lists, judge.keys)):
+        return judge.ask(model)
+    return Judge(judge.ratings, ["mse", "auc"]).ask(model)
 
 
-def _run_stock_model(entry: Entry, study: Study) -> Outcome:
-    test = study.test
-    scores, seconds = fit_and_score(entry.model, entry.values, study.training, test.users, test.items)
-    if np.isnan(scores).any():
-        raise TrainingError(f"{entry.model} gave scores that are not numbers.")
-    return Outcome(scores=torch.from_numpy(scores), predictions=None, settings=entry.values, fit_seconds=seconds)
+class Fits:
+    """Fits our methods on one split. Rows that differ only in a `choice_weight` above 0 share their fits."""
+
+    def __init__(self) -> None:
+        self._kept: dict[int, tuple[object, Fitted, float]] = {}
+
+    def outcome(self, entry: Entry, data: TrainingData, run: Run, judge: Judge) -> Outcome:
+        settings = entry.settings
+        fitted, seconds = self._fit(entry, settings, data, run)
+        predictor = copy.copy(fitted.predictor)
+        predictor.choice_weight = settings.choice_weight
+        used = fitted.settings.model_dump(mode="json") | {"choice_weight": settings.choice_weight}
+        if fitted.beta_rule:
+            used["beta_rule"] = fitted.beta_rule
+        return Outcome(**answers_of(predictor, judge), settings=used, fit_seconds=seconds)
+
+    def _fit(self, entry: Entry, settings: CommonSettings, data: TrainingData, run: Run) -> tuple[Fitted, float]:
+        # Whatever watches a fit may act on the weight.
+        can_share = settings.choice_weight and settings.stopping_step is None and not run.is_watched
+        key = entry.method, settings.replace(choice_weight=1)
+        if can_share and (kept := self._kept.get(settings.seed)) and kept[0] == key:
+            return kept[1:]
+        start = time.perf_counter()
+        fitted = fit(filled(entry.method), data, settings, run)
+        seconds = time.perf_counter() - start
+        if can_share:
+            self._kept[settings.seed] = key, fitted, seconds
+        return fitted, seconds
 
 
-def trivial_outcomes(study: Study) -> dict[str, tuple[frozenset[str], Outcome]]:
-    """The trivial rows that need no seed, by name: what each uses beside the log, and its outcome."""
-    data, test = study.training, study.test
+def stock_outcome(entry: Entry, data: TrainingData, on_labels: bool, judge: Judge) -> Outcome:
+    with fitted_stock_model(entry.stock, entry.values, data, on_labels) as (model, seconds):
+        return Outcome(**answers_of(model, judge), settings=entry.values, fit_seconds=seconds)
 
-    def constant(ratings: np.ndarray) -> Outcome:
-        mean = torch.full((len(test),), float(ratings.mean(dtype=np.float64)))
-        return _untrained(mean, mean)
 
-    biases = fit_biases(data)
-    popularity = np.bincount(data.train.items, minlength=data.n_items)[test.items]
+def trivial_models(data: TrainingData, judge: Judge) -> dict[str, tuple[frozenset[str], Scorable]]:
+    """The trivial rows that need no seed, by name: what each uses beside the log, and its model."""
     log_only: frozenset[str] = frozenset()
-    outcomes = {
-        "User and item biases": (log_only, _untrained(biases.ranking_scores_of(test), biases.predictions_of(test))),
-        "Log mean": (log_only, constant(data.train.values)),
-        "Popularity": (log_only, _untrained(torch.from_numpy(popularity))),
+    predicts = any(map(is_error, judge.keys))
+    models: dict[str, tuple[frozenset[str], Scorable]] = {
+        "User and item biases": (log_only, baselines.fit_biases(data))
     }
-    if data.mcar is not None:
-        outcomes["MCAR sample mean"] = (frozenset({"mcar"}), constant(data.mcar.values))
-    return outcomes
+    if predicts:
+        models["Log mean"] = log_only, baselines.constant(data, data.train)
+    models["Popularity"] = log_only, baselines.most_popular(data)
+    if predicts and data.mcar is not None:
+        models["MCAR sample mean"] = frozenset({"mcar"}), baselines.constant(data, data.mcar)
+    return models
 
 
-def random_order(study: Study, seed: int) -> Outcome:
-    return _untrained(torch.from_numpy(np.random.default_rng(seed).random(len(study.test))))
-
-
-def _untrained(scores: Tensor, predictions: Tensor | None = None) -> Outcome:
-    return Outcome(scores=scores, predictions=predictions, settings={}, fit_seconds=0.0)
+def untrained(model: Scorable, judge: Judge) -> Outcome:
+    return Outcome(**answers_of(model, judge), settings={}, fit_seconds=0.0)

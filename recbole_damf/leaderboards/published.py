@@ -8,7 +8,7 @@ import numpy as np
 from recbole_damf.data.ratings import Ratings, Study, fingerprint_of
 from recbole_damf.leaderboards.content import Published, PublishedRow
 from recbole_damf.leaderboards.entries import Entry
-from recbole_damf.leaderboards.protocols import USUAL_THRESHOLD
+from recbole_damf.leaderboards.study_forms import USUAL_THRESHOLD
 
 _COAT_SIZES = [6960, 4640]
 _COAT_PROFILE = "528441c22ba4432c8a6c2c999e96d99d38727926a4116cafdd4e141e5dc7c8ac"
@@ -61,22 +61,23 @@ _GRADED_NOTE = "They are means of 10 runs, with tuned settings and the authors' 
 
 
 def published_for(
-    study: Study, entries: Sequence[Entry], is_binary: bool, threshold: float | None, keys: Sequence[str]
+    study: Study, entries: Sequence[Entry], protocol: str, threshold: float | None, keys: Sequence[str]
 ) -> Published | None:
     """What is in print for this board, each figure with the name of our nearest row. None if nothing matches.
 
     Args:
         study: The study with its ratings as they were given.
         entries: The board's entries.
-        is_binary: Whether the board follows the binary protocol.
-        threshold: The lowest positive rating under that protocol.
+        protocol: The name of the board's protocol.
+        threshold: The lowest positive rating under the binary one.
         keys: The board's metrics.
     """
-    if (is_binary and threshold != USUAL_THRESHOLD) or not is_coat(study):
+    in_print: dict[str, tuple[Sequence[_Quote], Sequence[str], str]] = {"graded": (_GRADED, _GRADED_KEYS, _GRADED_NOTE)}
+    if threshold == USUAL_THRESHOLD:
+        in_print["binary"] = _BINARY, _BINARY_KEYS, _BINARY_NOTE
+    if protocol not in in_print or not is_coat(study):
         return None
-    quotes, quoted_keys, note = (
-        (_BINARY, _BINARY_KEYS, _BINARY_NOTE) if is_binary else (_GRADED, _GRADED_KEYS, _GRADED_NOTE)
-    )
+    quotes, quoted_keys, note = in_print[protocol]
     rows: list[PublishedRow] = [
         {
             "name": quote.name,
@@ -91,7 +92,7 @@ def published_for(
 
 def _matches(entry: Entry, quote: _Quote) -> bool:
     """The same method with the same data, and nothing that the paper did not have."""
-    if entry.model != quote.model or entry.uses != ({"mcar"} if quote.uses_mcar else set()):
+    if entry.method is None or entry.model != quote.model or entry.uses != ({"mcar"} if quote.uses_mcar else set()):
         return False
     return not entry.settings.calibrate and entry.values.get("backbone", "MF") == "MF"
 

@@ -8,7 +8,7 @@ import numpy as np
 from recbole_damf.leaderboards.content import Difference, Kind, Lead, Marks, Row, RunRecord
 from recbole_damf.leaderboards.outcomes import Outcome
 from recbole_damf.metrics.by_user import ByUser, paired_intervals
-from recbole_damf.metrics.catalogue import is_error
+from recbole_damf.metrics.catalogue import is_lower_better
 
 # What a row may use beside the log. Rows are grouped by these, and those with the first come last.
 EXTRA_INPUTS = ("outside_knowledge", "mcar", "features")
@@ -70,7 +70,7 @@ class Standing:
 
     def has(self, key: str) -> bool:
         """A mean over the runs that happened to survive would flatter the model, so one failure voids all."""
-        return key in self.by_user and not self.errors
+        return not self.errors and all(key in run["metrics"] for run in self.runs)
 
     def mean(self, key: str) -> float:
         return float(np.mean([run["metrics"][key] for run in self.runs]))
@@ -90,7 +90,7 @@ class Standing:
         if self.errors:
             row["error"] = f"{len(self.errors)} of {len(self.runs)} runs failed: {self.errors[0]}"
             return row
-        for key in self.by_user:
+        for key in filter(self.has, self.by_user):
             values = [run["metrics"][key] for run in self.runs]
             row["mean"][key] = self.mean(key)
             row["std"][key] = float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
@@ -107,9 +107,10 @@ def _differences(comparisons: Sequence[tuple[Standing, Standing, str]]) -> list[
     ]
 
 
-def rows_of(standings: Sequence[Standing], headline: Sequence[str]) -> list[Row]:
-    """The first standing is the reference. Rows come grouped by what they use, and best first by `headline`."""
-    reference, *others = standings
+def rows_of(standings: Sequence[Standing], reference_name: str, headline: Sequence[str]) -> list[Row]:
+    """Rows come grouped by what they use, and best first by `headline`."""
+    reference = next(standing for standing in standings if standing.name == reference_name)
+    others = [standing for standing in standings if standing is not reference]
     rows = {standing.name: standing.row() for standing in standings}
     comparisons = [
         (standing, reference, key)
@@ -143,4 +144,4 @@ def leaders_of(standings: Sequence[Standing], key: str) -> dict[str, Lead]:
 def _badness(standing: Standing, key: str) -> float:
     if not standing.has(key):
         return np.inf
-    return standing.mean(key) if is_error(key) else -standing.mean(key)
+    return standing.mean(key) if is_lower_better(key) else -standing.mean(key)

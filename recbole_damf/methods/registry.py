@@ -1,6 +1,6 @@
 """Methods by name. RecBole, the command line, the tuner and the leaderboard all look here."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from recbole_damf.core.module import RatingModule
 from recbole_damf.errors import SettingsError, did_you_mean
@@ -22,25 +22,37 @@ from recbole_damf.methods.tdr import TDR
 
 _OURS = (MF, BayesMF, DAMF, AllRank, MFIPS, SNIPS, ASIPS, MFDR, MRDR, DRMSE, StableDR, TDR, CVIB, CausE, AutoDebias)
 METHODS: dict[str, type[RatingModule]] = {method.name: method for method in _OURS}
+# Users' ordinary RecBole models.
+OTHER_MODELS: dict[str, type] = {}
 
-NewMethod = TypeVar("NewMethod", bound=type[RatingModule])
+NewModel = TypeVar("NewModel", bound=type)
 
 
-def register(method: NewMethod) -> NewMethod:
-    """Class decorator: make a `Method` available by its `name` (by default, the class's name).
+def register(method: NewModel) -> NewModel:
+    """Class decorator: make a model available by its `name` (by default, the class's name).
 
     Args:
-        method: A subclass of `Method`, or of one of our models.
+        method: A subclass of `Method` or of one of our models, or an ordinary RecBole model.
     """
-    name = method.name = vars(method).get("name", method.__name__)
+    is_ours = isinstance(method, type) and issubclass(method, RatingModule)
+    if not (is_ours or is_recbole_model(method)):
+        raise SettingsError(f"{method!r} cannot be registered. Give a subclass of Method, or a RecBole model's class.")
+    name = vars(method).get("name", method.__name__) if is_ours else method.__name__
     if not name.isidentifier():
         raise SettingsError(f"A method's name must be a Python identifier, and '{name}' is not.")
-    taken = find(name)
+    models: dict[str, Any] = METHODS if is_ours else OTHER_MODELS
+    taken = find(name) or OTHER_MODELS.get(name)
     # Running a notebook cell again defines the same class anew.
-    if taken and (taken.__module__, taken.name) != (method.__module__, name):
+    if taken and (taken.__module__ != method.__module__ or name not in models):
         raise SettingsError(f"The name '{name}' is taken by {taken.__module__}. Choose another.")
-    METHODS[name] = method
+    models[name] = method
+    if is_ours:
+        models[name].name = name
     return method
+
+
+def is_recbole_model(model: object) -> bool:
+    return isinstance(model, type) and any(base.__name__ == "AbstractRecommender" for base in model.__mro__)
 
 
 def find(name: str) -> type[RatingModule] | None:

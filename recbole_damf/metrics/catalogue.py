@@ -20,13 +20,13 @@ class Metric:
         function: Takes the scored ratings and the cut-off.
         better: Which way is better.
         depends_on: The predictions' errors, the order of each user's items, which of them are among the first k,
-            or the order of all pairs together.
+            the order of all pairs together, or lists from the whole catalogue.
         leaderboard_only: The settings `metrics` and `valid_metric` do not take it.
     """
 
     function: Callable[[Scored, int], ByUser]
     better: Literal["lower", "higher"]
-    depends_on: Literal["errors", "order", "first_k", "pooled_order"]
+    depends_on: Literal["errors", "order", "first_k", "pooled_order", "lists"]
     leaderboard_only: bool = False
 
 
@@ -39,6 +39,10 @@ METRICS = {
     "mse_unseen": Metric(replace(MEAN_SQUARED, weighting="unseen"), "lower", "errors"),
     "graded_ndcg": Metric(definitions.graded_ndcg, "higher", "order"),
     "graded_recall": Metric(definitions.graded_recall, "higher", "first_k"),
+    "list_ndcg": Metric(definitions.list_ndcg, "higher", "lists"),
+    "list_recall": Metric(definitions.list_recall, "higher", "lists"),
+    "dislikes": Metric(definitions.dislikes, "lower", "lists"),
+    "coverage": Metric(definitions.coverage, "higher", "lists"),
     "auc": Metric(definitions.auc, "higher", "order", leaderboard_only=True),
     "pooled_auc": Metric(definitions.pooled_auc, "higher", "pooled_order", leaderboard_only=True),
     "binary_ndcg": Metric(definitions.binary_ndcg, "higher", "order", leaderboard_only=True),
@@ -67,8 +71,22 @@ def is_ours(key: str) -> bool:
 
 
 def is_error(key: str) -> bool:
-    """Whether this is one of our errors, for which lower is better."""
-    return key in METRICS and METRICS[key].better == "lower"
+    """Whether this is one of our errors, which need predicted ratings."""
+    return key in METRICS and METRICS[key].depends_on == "errors"
+
+
+def is_of_lists(key: str) -> bool:
+    name = key.partition("@")[0]
+    return name in METRICS and METRICS[name].depends_on == "lists"
+
+
+def is_lower_better(key: str) -> bool:
+    name = key.partition("@")[0]
+    return name in METRICS and METRICS[name].better == "lower"
+
+
+def needs_labels(key: str) -> bool:
+    return key.endswith("auc") or key.startswith("binary_")
 
 
 def result_keys(names: Iterable[str] = DEFAULT_METRICS, topk: Sequence[int] = DEFAULT_TOPK) -> list[str]:

@@ -1,13 +1,13 @@
 """How each metric is computed. `catalogue.py` lists them by name.
 
-Pooled AUC and F1 are no means over users. Each is given as its first-order expansion in the users' weights
+Pooled AUC, F1 and coverage are no means over users. Each is given as its first-order expansion in the users' weights
 (the delta method): one value for each user, whose mean is exactly the metric and whose spread gives its interval.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
@@ -16,8 +16,29 @@ from torch import Tensor
 from recbole_damf.errors import SettingsError
 from recbole_damf.metrics.by_user import ByUser
 from recbole_damf.metrics.ranking import Ranking
+from recbole_damf.metrics.top_lists import NO_ITEM, ListTest
+from recbole_damf.validation import filled
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 _POSITIVE_LABEL = 1.0
+
+
+@dataclass(frozen=True)
+class Listed:
+    """A model's `lists` for the users of `test`, who are some of `all_users`."""
+
+    test: ListTest
+    lists: np.ndarray
+    disliked: "csr_matrix"
+    all_users: np.ndarray
+
+    def for_all_users(self, result: ByUser) -> ByUser:
+        totals, counts = np.zeros((2, len(self.all_users)))
+        places = np.searchsorted(self.all_users, self.test.users)
+        totals[places], counts[places] = result.totals, result.counts
+        return ByUser(totals, counts)
 
 
 @dataclass(frozen=True)
@@ -34,6 +55,7 @@ class Scored:
         threshold: The lowest positive rating. Unset: the ratings are the labels of the binary protocol.
         errors_by_user: Sum errors for each user, as intervals need. The users must then be numbered from 0 without
             gaps. Otherwise there is one sum for all, which is quicker.
+        listed: For the metrics of lists.
     """
 
     users: np.ndarray
@@ -44,6 +66,7 @@ class Scored:
     unseen: np.ndarray | None = None
     threshold: float | None = None
     errors_by_user: bool = False
+    listed: Listed | None = None
 
     @cached_property
     def ranking(self) -> Ranking:
@@ -141,6 +164,34 @@ def pooled_auc(scored: Scored, _: int) -> ByUser:
     influence[~positive] = (losses - pooled) / len(losses)
     by_user = np.bincount(scored.users, influence)
     return ByUser.mean_of(pooled + len(by_user) * by_user)
+
+
+def list_ndcg(scored: Scored, k: int) -> ByUser:
+    listed = filled(scored.listed)
+    return listed.for_all_users(ByUser.mean_of(listed.test.ndcg(listed.lists[:, :k])))
+
+
+def list_recall(scored: Scored, k: int) -> ByUser:
+    listed = filled(scored.listed)
+    return listed.for_all_users(ByUser.mean_of(listed.test.recall(listed.lists[:, :k])))
+
+
+def dislikes(scored: Scored, k: int) -> ByUser:
+    """Of the listed items that their users went on to rate, the share that they did not like."""
+    listed = filled(scored.listed)
+    bad, good = (
+        listed.test.found(listed.lists[:, :k], each).sum(axis=1) for each in (listed.disliked, listed.test.hits)
+    )
+    return listed.for_all_users(ByUser(bad, bad + good))
+
+
+def coverage(scored: Scored, k: int) -> ByUser:
+    """The share of the catalogue that is on some list. The users who have an item share the credit for it."""
+    listed = filled(scored.listed)
+    lists, n_items = listed.lists[:, :k], listed.test.hits.shape[1]
+    times_listed = np.bincount(lists[lists != NO_ITEM], minlength=n_items)
+    credit = ((lists != NO_ITEM) / times_listed[lists].clip(min=1)).sum(axis=1)
+    return listed.for_all_users(ByUser.mean_of(credit * len(lists) / n_items))
 
 
 def _share_below(scores: np.ndarray, others: np.ndarray) -> np.ndarray:

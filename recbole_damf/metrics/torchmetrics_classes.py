@@ -27,6 +27,8 @@ class _WeightedError(Metric):
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
+        if self.num_outputs != 1:
+            raise SettingsError("Our metrics give one number over all ratings. Remove num_outputs.")
         # A sum of weights is no whole number.
         self.add_state("total", torch.tensor(0.0), dist_reduce_fx="sum")
 

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from recbole_damf.data.ratings import Ratings, uniform_pairs
-from recbole_damf.metrics.catalogue import is_error, measure
-from recbole_damf.metrics.definitions import Scored
+from recbole_damf.metrics.judge import Judge
 from recbole_damf.model.link import Link
 
 if TYPE_CHECKING:
@@ -145,28 +144,15 @@ class Predictor(nn.Module):
     def predictions_of(self, ratings: Ratings) -> Tensor:
         return self.to_rating(self.score_of(ratings))
 
-    def evaluate(
-        self,
-        ratings: Ratings,
-        keys: Iterable[str],
-        weights: np.ndarray | None = None,
-        unseen: np.ndarray | None = None,
-    ) -> dict[str, float]:
+    def evaluate(self, ratings: Ratings, keys: Iterable[str], weights: np.ndarray | None = None) -> dict[str, float]:
         """The value of each result key on these ratings.
 
         Args:
             ratings: The true ratings.
             keys: Such as `mse` or `graded_ndcg@5`.
-            weights: Each rating's weight in `weighted_mse`. Unset: 1.
-            unseen: For `mse_unseen`, whether each pair is absent from the log.
+            weights: Each rating's weight in `weighted_mse`. Unset: 1 / its propensity, or else 1.
         """
-        keys = list(keys)
-        scores = self.score_of(ratings)
-        # Without a choice weight, rankings and errors can share one pass over the pairs.
-        ranks_jointly = self.choice_weight > 0 and not all(map(is_error, keys))
-        ranked_by = self.ranking_scores_of(ratings) if ranks_jointly else scores
-        scored = Scored(ratings.users, ratings.values, ranked_by, self.to_rating(scores), weights, unseen)
-        return {key: measure(key, scored).value for key in keys}
+        return Judge(ratings, keys, weights=weights).values(self)
 
     def _score_block(self, users: Tensor, items: Tensor) -> Tensor:
         user_factors, user_bias = _rows(self.user_factors, self.user_bias, users)

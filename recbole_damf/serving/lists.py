@@ -14,6 +14,7 @@ import torch
 
 from recbole_damf.data.ratings import Ratings
 from recbole_damf.errors import DataError, SettingsError
+from recbole_damf.metrics.top_lists import Picks, top
 from recbole_damf.model.predictor import UNKNOWN
 from recbole_damf.model.rated_items import RatedItems
 from recbole_damf.serving import ranking
@@ -81,7 +82,7 @@ def similar(model: LoadedModel, item: str | int, **given: int) -> Columns:
         logger.warning("The item %s has only %d training rating(s), so this list is a guess.", label, count)
     scores = ranking.similarities(model.predictor, row)
     scores[torch.from_numpy(~(_well_known(model, options["min_ratings"]) & learnt))] = scores[row] = -torch.inf
-    picks = ranking.top(scores[None], options["k"])
+    picks = top(scores[None], options["k"])
     _warn_of_barely_known(model, picks.items[:1], np.bincount(picks.items, minlength=len(model.items)))
     columns = {"rank": picks.ranks, "item_id": model.items.names[picks.items], "similarity": picks.scores}
     return columns | _titles(model, picks.items)
@@ -136,7 +137,7 @@ def _among_candidates(
 
 
 def _as_columns(
-    blocks: Iterator[ranking.Picks], model: LoadedModel, names: np.ndarray, rows: np.ndarray, options: ListRequest
+    blocks: Iterator[Picks], model: LoadedModel, names: np.ndarray, rows: np.ndarray, options: ListRequest
 ) -> Iterator[Columns]:
     predictor, items = model.predictor, model.items
     leaders, times_listed, has_list = [], np.zeros(len(items), dtype=np.int64), np.zeros(len(names), dtype=bool)

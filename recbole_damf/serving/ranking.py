@@ -1,28 +1,18 @@
 """The best items for users, and the items most like one item, as columns of plain arrays."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from recbole_damf.metrics import top_lists
+from recbole_damf.metrics.top_lists import SCORES_PER_BLOCK, Picks
 from recbole_damf.model.predictor import UNKNOWN, Predictor
 from recbole_damf.model.rated_items import RatedItems
 from recbole_damf.progress import progress_bar
 
-_SCORES_PER_BLOCK = 2**21
 _MOST_USERS = 2000
-
-
-@dataclass(frozen=True)
-class Picks:
-    """Parallel arrays, one entry for each item on a list. `lists` gives the place of its user among those asked for."""
-
-    lists: np.ndarray
-    ranks: np.ndarray
-    items: np.ndarray
-    scores: np.ndarray
 
 
 def best_items(
@@ -37,31 +27,22 @@ def best_items(
 
     With `offered`, a user's choice is limited to the items that it lists at their place in `users`.
     """
-    size, forbidden = max(1, _SCORES_PER_BLOCK // len(allowed)), np.flatnonzero(~allowed)
+    forbidden = np.flatnonzero(~allowed)
+
+    def leave_out(places: np.ndarray, scores: np.ndarray) -> None:
+        if offered is not None:
+            is_unwanted, (rows, items, _) = np.ones(scores.shape, bool), offered.of_users(places)
+            is_unwanted[rows, items] = False
+            scores[is_unwanted] = -np.inf
+        scores[:, forbidden] = -np.inf
+        if rated is not None:
+            known = np.flatnonzero(users[places] != UNKNOWN)
+            rows, items, _ = rated.of_users(users[places][known])
+            scores[known[rows], items] = -np.inf
+        bar.update(len(places))
+
     with progress_bar("Recommending", len(users), "users") as bar:
-        for start in range(0, max(len(users), 1), size):
-            block = users[start : start + size]
-            scores = predictor.ranking_scores_of_all_items(torch.from_numpy(block)).numpy()
-            if offered is not None:
-                everything, scores = scores, np.full_like(scores, -np.inf)
-                places, items, _ = offered.of_users(start + np.arange(len(block)))
-                scores[places, items] = everything[places, items]
-            scores[:, forbidden] = -np.inf
-            if rated is not None:
-                known = np.flatnonzero(block != UNKNOWN)
-                places, items, _ = rated.of_users(block[known])
-                scores[known[places], items] = -np.inf
-            yield top(torch.from_numpy(scores), k, start)
-            bar.update(len(block))
-
-
-def top(scores: Tensor, k: int, first_list: int = 0) -> Picks:
-    """The head of each row's stable sort. `topk` orders ties as it likes, so rows with any are sorted whole."""
-    values, items = scores.topk(min(k + 1, scores.shape[1]))
-    tied = ((values[:, 1:] == values[:, :-1]) & values[:, 1:].isfinite()).any(1)
-    items[tied] = scores[tied].argsort(descending=True, stable=True)[:, : items.shape[1]]
-    rows, places = np.nonzero(values[:, :k].numpy() > -np.inf)
-    return Picks(first_list + rows, places + 1, items.numpy()[rows, places], values.numpy()[rows, places])
+        yield from top_lists.best_items(predictor.ranking_scores_of_all_items, users, len(allowed), k, leave_out)
 
 
 def similarities(predictor: Predictor, item: int) -> Tensor:
@@ -72,7 +53,7 @@ def similarities(predictor: Predictor, item: int) -> Tensor:
     n_users, n_items = len(predictor.user_bias), len(predictor.item_bias)
     sample = torch.arange(0, n_users, -(-n_users // _MOST_USERS))
     sums, squares, products = torch.zeros(3, n_items, dtype=torch.float64)
-    for block in sample.split(max(1, _SCORES_PER_BLOCK // n_items)):
+    for block in sample.split(max(1, SCORES_PER_BLOCK // n_items)):
         scores = predictor.score_all_items(block).double()
         scores -= scores.mean(dim=1, keepdim=True)
         sums += scores.sum(0)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from recbole_damf.core.module import RatingModule
 from recbole_damf.errors import DamfError, DataError
-from recbole_damf.metrics.catalogue import ERRORS, is_ours
+from recbole_damf.metrics.catalogue import is_lower_better, is_ours
 from recbole_damf.model.seeding import GLOBAL_GENERATORS
 from recbole_damf.progress import progress_bar
 from recbole_damf.training.distributed.collectives import from_main
@@ -129,7 +129,7 @@ class Selection(pl.Callback):
             return
         bigger_is_better = self._run.bigger_is_better
         if bigger_is_better is None:
-            bigger_is_better = metric not in ERRORS
+            bigger_is_better = not is_lower_better(metric)
         gain = score if bigger_is_better else -score
         if self._closing:
             self._last_is_best = gain > self._best_gain

@@ -1,26 +1,27 @@
 """A fingerprint of an object's content and of the code behind it, which is the same in every process.
 
-A user's code is followed as it is loaded, through base classes, globals, closures and imports, so a class in a
-notebook counts like one in a file. Code of a library or of this package is known by its name, file and version.
+A user's code is followed as it is loaded, through base classes, globals and closures, so a class in a notebook counts
+like one in a file. What it may import later counts by its source. A library is known by its name, file and version.
 """
 
 import copyreg
-import dis
 import functools
 import hashlib
 import inspect
+import re
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 
 import torch
 
-PACKAGE = Path(__file__).resolve().parents[1]
-_LIBRARY_FOLDERS = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages(), str(PACKAGE)]
+_LIBRARY_FOLDERS = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+# A run's key holds all their source, wherever they lie.
+_ALWAYS_LIBRARIES = ("recbole", "recbole_damf")
 _PICKLE_PROTOCOL = 4
 
 
@@ -95,22 +96,33 @@ def _function_parts(function: FunctionType) -> list[object]:
     if stamp := _library_stamp(function.__globals__.get("__name__", "")):
         # A library's decorator may hold a user's function.
         return [function.__qualname__, stamp, *filter(inspect.isfunction, enclosed)]
-    used = list(_used_by(function.__code__, function.__globals__))
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, enclosed, used]
+    names, namespace = sorted(_names_in(function.__code__)), function.__globals__
+    # A relative import looks beside the function's own file.
+    folders: list[str | Path] = [
+        *sys.path,
+        *(Path(namespace["__file__"]).parents[:2] if namespace.get("__package__") else ()),
+    ]
+    sources = _own_sources([name for name in names if name not in namespace], folders, {})
+    used = [namespace[name] for name in names if name in namespace]
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, enclosed, used, sorted(sources.values())]
 
 
-def _used_by(code: CodeType, namespace: dict[str, object]) -> Iterator[object]:
-    """The globals that the code reads, and the modules that it imports."""
-    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    for index, step in enumerate(steps):
-        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
-            yield namespace.get(step.argval)
-        elif step.opname == "IMPORT_NAME":
-            level, names = steps[index - 2].argval, steps[index - 1].argval
-            with suppress(ImportError):
-                yield __import__(step.argval, namespace, None, names or (), level)
-    for inner in filter(inspect.iscode, code.co_consts):
-        yield from _used_by(inner, namespace)
+def _names_in(code: CodeType) -> set[str]:
+    return set(code.co_names).union(*map(_names_in, filter(inspect.iscode, code.co_consts)))
+
+
+def _own_sources(names: Sequence[str], folders: Sequence[str | Path], found: dict[Path, str]) -> dict[Path, str]:
+    """The user's modules of these names, and those that they name in turn. One too many only repeats a run."""
+    places = {
+        Path(folder, name.partition(".")[0]) for folder in folders if not _is_library(str(folder)) for name in names
+    }
+    for place in places:
+        is_package = (place / "__init__.py").is_file() and place.name not in _ALWAYS_LIBRARIES
+        for file in place.rglob("*.py") if is_package else filter(Path.is_file, [Path(f"{place}.py")]):
+            if file not in found:
+                found[file] = file.read_text("utf-8", "replace")
+                _own_sources(re.findall(r"(?:from|import) +(\w+)", found[file]), folders, found)
+    return found
 
 
 def _pickled_parts(value: object) -> list[object]:
@@ -125,7 +137,7 @@ def _pickled_parts(value: object) -> list[object]:
 def _library_stamp(module_name: str) -> str | None:
     """None for a user's own module."""
     top = module_name.partition(".")[0]
-    if top in sys.builtin_module_names:
+    if top in (*sys.builtin_module_names, *_ALWAYS_LIBRARIES):
         return module_name
     # The classes of an extension may name a submodule that has no file.
     files: list[str | None] = [getattr(sys.modules.get(name), "__file__", None) for name in (module_name, top)]
@@ -136,7 +148,12 @@ def _library_stamp(module_name: str) -> str | None:
 
 @functools.cache
 def _installed_content(file: str) -> str | None:
-    path = Path(file).resolve()
-    if not any(path.is_relative_to(Path(folder).resolve()) for folder in _LIBRARY_FOLDERS):
+    path = Path(file)
+    if not _is_library(file):
         return None
     return hashlib.sha256(path.read_bytes()).hexdigest() if path.suffix == ".py" else path.name
+
+
+@functools.cache
+def _is_library(path: str) -> bool:
+    return any(Path(path).resolve().is_relative_to(Path(folder).resolve()) for folder in _LIBRARY_FOLDERS)

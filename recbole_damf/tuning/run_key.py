@@ -6,6 +6,9 @@ import logging
 import secrets
 from collections.abc import Mapping
 from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -17,7 +20,7 @@ from recbole_damf.model.backbone_registry import FACTORS, backbone_named
 from recbole_damf.training.distributed.placement import as_list
 from recbole_damf.training.distributed.ranks import started_group
 from recbole_damf.training.run_options import Run
-from recbole_damf.tuning.fingerprints import PACKAGE, deep_fingerprint
+from recbole_damf.tuning.fingerprints import deep_fingerprint
 from recbole_damf.version import __version__
 
 # The Trainer's arguments that only decide what is shown or written.
@@ -36,12 +39,12 @@ def versions() -> dict[str, str]:
 
 
 def run_key(
-    model: str, data: TrainingData, settings: CommonSettings | Mapping[str, object], run: Run, *purpose: object
+    model: Any, data: TrainingData, settings: CommonSettings | Mapping[str, object], run: Run, *purpose: object
 ) -> str:
     """Equal keys mean equal results.
 
     Args:
-        model: The name of one of our methods or of RecBole's models.
+        model: The name of one of our methods, or the class of a RecBole model.
         data: What it is trained on.
         settings: Our method's settings, or the values for RecBole's model.
         run: How our method is trained. RecBole's models take no notice of it.
@@ -52,12 +55,14 @@ def run_key(
         training = _our_training(model, settings, run, has_gpu)
     else:
         training = [sorted(settings.items()), has_gpu]
-    parts = [versions(), _package_source(), model, data.fingerprint, data.train_share, training, purpose]
+    times = [part.times.tobytes() for part in (data.train, data.valid) if part and part.times is not None]
+    code = [versions(), _source_of("recbole_damf"), _source_of("recbole")]
+    parts = [code, model, data.fingerprint, times, data.train_share, training, purpose]
     try:
         return deep_fingerprint(parts)
     except Exception as error:
         # Users' objects can refuse to be read in any way.
-        _warn_of_no_reuse(model, str(error))
+        _warn_of_no_reuse(getattr(model, "__name__", model), str(error))
         return secrets.token_hex()
 
 
@@ -99,9 +104,10 @@ def _our_training(model: str, settings: CommonSettings, run: Run, has_gpu: bool)
 
 
 @functools.cache
-def _package_source() -> str:
+def _source_of(package: str) -> str:
     """In a checkout, the code changes while the version stays."""
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(PACKAGE.rglob("*.py")))).hexdigest()
+    found = sorted(file for kind in ("py", "yaml") for file in Path(str(files(package))).rglob(f"*.{kind}"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in found)).hexdigest()
 
 
 @functools.cache

@@ -13,8 +13,9 @@ import recbole_damf
 from recbole_damf import SettingsError, leaderboard, load_dataset
 from recbole_damf.leaderboards import runner
 from recbole_damf.leaderboards.entries import make_entries
-from recbole_damf.leaderboards.protocols import binarised, split_anew
+from recbole_damf.leaderboards.protocols import PROTOCOLS
 from recbole_damf.leaderboards.published import is_coat
+from recbole_damf.leaderboards.study_forms import binarised, split_anew
 from recbole_damf.methods.registry import METHODS
 from tests.helpers import reverse_ratings, rows_of
 
@@ -164,10 +165,10 @@ def test_published_figures_follow_the_ratings_and_the_protocol_not_the_name(stud
 def test_default_boards_and_whose_settings_win(monkeypatch):
     monkeypatch.setitem(METHODS, "Mine", type("Mine", (recbole_damf.MF,), {"name": "Mine"}))
 
-    def entries(shared, models=None, is_binary=True):
-        return {entry.name: entry for entry in make_entries(models, shared, True, True, is_binary)}
+    def entries(shared, models=None, protocol="binary"):
+        return {entry.name: entry for entry in make_entries(models, shared, True, True, PROTOCOLS[protocol])}
 
-    binary, graded = entries({}), entries({}, is_binary=False)
+    binary, graded = entries({}), entries({}, protocol="graded")
     assert set(binary) == {*METHODS, "BayesMF (features)", "DAMF (features)"}
     assert {"BayesMF", "BayesMF (features)", "Mine"} <= set(graded)
     assert "TDR" not in graded

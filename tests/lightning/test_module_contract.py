@@ -79,6 +79,7 @@ def test_a_checkpoint_from_mid_fit_scores_alike_without_data_and_goes_on(method,
     expected = fitter.test(module, datamodule=data, verbose=False)
     assert trainer().test(loaded, datamodule=data, verbose=False) == expected
     assert trainer().test(method(), loader_of(study.test), file, verbose=False)[0] == pytest.approx(expected[0])
+    assert trainer().test(method(), data, file, verbose=False) == expected
     with pytest.raises(SettingsError, match="data=datamodule"):
         loaded.save_model("model.pth")
     method.load_from_checkpoint(file, data=data).save_model("model.pth")
@@ -190,6 +191,50 @@ def test_other_data_is_not_taken_for_the_modules_own(study):
 
 def test_settings_that_only_our_trainer_follows_are_named(data, caplog):
     trainer().fit(MF(data, epochs=4))
-    assert "ignores" not in caplog.text
+    assert "no effect" not in caplog.text
     trainer().fit(MF(data, epochs=9, refit=True))
-    assert "ignores: epochs (set the Trainer's max_epochs); refit" in caplog.text
+    assert "no effect: epochs (set the Trainer's max_epochs); refit" in caplog.text
+
+
+def test_a_split_follows_the_modules_seed_and_another_one_is_named(tiny, caplog):
+    Path("dataset/raw").mkdir()
+    Path("dataset/raw/raw.inter").write_text((tiny / "tiny.train.inter").read_text())
+    module, fitter = MF(seed=3), trainer()
+    fitter.fit(module, datamodule=RatingsDataModule("raw"))
+    (found,) = fitter.test(module, datamodule=RatingsDataModule("raw"), verbose=False)
+    assert found["test_mse"] == pytest.approx(
+        recbole_damf.train("MF", "raw", seed=3, epochs=4)["test_result"]["mse"], abs=1e-4
+    )
+    assert "scores too well" not in caplog.text
+    fitter.test(module, datamodule=RatingsDataModule("raw", seed=4), verbose=False)
+    assert "scores too well" in caplog.text
+
+
+def test_a_loader_needs_no_length(study):
+    class Stream(torch.utils.data.IterableDataset):
+        def __iter__(self):
+            return iter(loader_of(study.test))
+
+    module, stream = MF(), torch.utils.data.DataLoader(Stream(), batch_size=None)
+    trainer().validate(module, RatingsDataModule(study), verbose=False)
+    trainer().fit(module, val_dataloaders=stream)
+    assert trainer().test(module, stream, verbose=False) == trainer().test(module, loader_of(study.test), verbose=False)
+    with pytest.raises(DataError, match="is empty"):
+        trainer().predict(module, iter([]))
+
+
+def test_a_subclass_with_hooks_of_its_own_still_trains(study):
+    class Own(MF):
+        def setup(self, stage):
+            pass
+
+        def train_dataloader(self):
+            return [0]
+
+        def validation_step(self, batch, index):
+            self.log("rows", float(len(batch[0])))
+
+    module = Own(study.training, choice_weight=0.5)
+    trainer().fit(module)
+    assert trainer().validate(module, loader_of(study.test[:7]), verbose=False) == [{"rows": 7}]
+    assert module.predictor().choice is not None

@@ -11,6 +11,7 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning import callbacks
 from pytorch_lightning.cli import LightningCLI
+from pytorch_lightning.tuner import Tuner
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import recbole_damf
@@ -111,3 +112,8 @@ def test_two_ranks_test_as_one_does(strategy):
 def test_a_script_for_earlier_releases_runs(capsys):
     runpy.run_path(ROOT / "tests/lightning/with_data_in_the_constructor.py")
     assert "epoch 60: bound" in capsys.readouterr().out
+
+
+def test_the_tuner_is_refused(study):
+    with pytest.raises(SettingsError, match="BatchSizeFinder cannot work"):
+        Tuner(trainer()).scale_batch_size(DAMF(), datamodule=RatingsDataModule(study))

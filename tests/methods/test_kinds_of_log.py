@@ -86,6 +86,7 @@ def test_a_refitted_model_does_not_remember_its_log(plain):
         ([*range(82, 95)] * 50 + [50], (82, 94)),
         ([*range(82, 95)] * 50 + [-1, 999], (82, 94)),
         ([1, 2, 3, 4, 5] * 200 + [55], (1, 5)),
+        ([5] * 8000 + [4] * 10 + [50], (4, 5)),
         # Rare ratings on an ordinary scale are no strays.
         ([4, 5] * 500 + [1], (1, 5)),
         ([*range(3, 11)] * 100 + [1], (1, 10)),

@@ -17,21 +17,25 @@ import recbole
 from recbole.config import Config
 from recbole.utils import ModelType, argument_list
 
+# These decide which ratings a study holds.
+STUDY_KEYS = {
+    # Reading the files.
+    *("data_path", "field_separator", "seq_separator", "encoding", "benchmark_filename"),
+    *("load_col", "unload_col", "unused_col", "alias_of_user_id", "alias_of_item_id"),
+    *("USER_ID_FIELD", "ITEM_ID_FIELD", "RATING_FIELD", "TIME_FIELD"),
+    # Filtering and splitting.
+    *("rm_dup_inter", "val_interval", "filter_inter_by_user_or_item"),
+    *("user_inter_num_interval", "item_inter_num_interval", "eval_args", EXACT_TIMES),
+}
 # These act on our models as they do on stock ones.
 FOLLOWED = {
+    *STUDY_KEYS,
     # The run.
-    *("model", "dataset", "config_files", "data_path", "checkpoint_dir", "state", "show_progress"),
+    *("model", "dataset", "config_files", "checkpoint_dir", "state", "show_progress"),
     *("gpu_id", "use_gpu", "reproducibility", "save_dataloaders", "dataloaders_save_path"),
     *("lightning", "resume", "checkpoint_seconds", "loss_decimal_place"),
-    # Reading the files.
-    *("field_separator", "seq_separator", "encoding", "benchmark_filename", "load_col", "unload_col", "unused_col"),
-    *("USER_ID_FIELD", "ITEM_ID_FIELD", "RATING_FIELD", "TIME_FIELD", "alias_of_user_id", "alias_of_item_id"),
-    # Filtering.
-    *("rm_dup_inter", "val_interval", "filter_inter_by_user_or_item"),
-    *("user_inter_num_interval", "item_inter_num_interval"),
     # Evaluation.
-    *("eval_args", "metrics", "topk", "valid_metric_bigger", "eval_batch_size", "metric_decimal_place"),
-    *("repeatable", "tail_ratio", EXACT_TIMES),
+    *("metrics", "topk", "valid_metric_bigger", "eval_batch_size", "metric_decimal_place", "repeatable", "tail_ratio"),
 }
 # `check_conflicts` lets these through only with values that change nothing.
 _CHECKED = {*REFUSED, "train_neg_sample_args", "neg_sampling", "nproc", "world_size", "local_rank"}

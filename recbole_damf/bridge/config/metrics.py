@@ -4,7 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from recbole_damf.errors import SettingsError, did_you_mean
-from recbole_damf.metrics.catalogue import DEFAULT_TOPK, ERRORS, RANKINGS, canonical, is_error, is_ours, result_keys
+from recbole_damf.metrics.catalogue import (
+    DEFAULT_TOPK,
+    ERRORS,
+    RANKINGS,
+    canonical,
+    is_lower_better,
+    is_of_lists,
+    is_ours,
+    result_keys,
+)
 
 from recbole.evaluator import metric_types, smaller_metrics
 from recbole.utils import EvaluatorType
@@ -44,7 +53,7 @@ def value_metrics(names: list[str]) -> list[str]:
 
 
 def is_bigger_better(key: str) -> bool:
-    return not is_error(key) and key.partition("@")[0] not in smaller_metrics
+    return not is_lower_better(key) and key.partition("@")[0] not in smaller_metrics
 
 
 def complete_metrics(values: dict[str, Any], given: dict[str, Any]) -> None:
@@ -55,9 +64,9 @@ def complete_metrics(values: dict[str, Any], given: dict[str, Any]) -> None:
         # A file that was written for stock models relies on RecBole's default metrics.
         usual = RECBOLE_METRICS if catalogue_metrics(names_in([valid_name])) else ()
         names = names_in([*names, *usual, valid_name])
-    if catalogue_metrics(names) and "topk" not in given:
+    if (catalogue_metrics(names) or any(map(is_of_lists, names))) and "topk" not in given:
         # Each family of metrics keeps its usual cut-off.
-        ours = DEFAULT_TOPK if set(names) & set(RANKINGS) else ()
+        ours = DEFAULT_TOPK if any(name in RANKINGS and not is_of_lists(name) for name in names) else ()
         asked = [int(valid_k)] if valid_k.isdecimal() and not is_ours(valid_metric) else []
         values["topk"] = sorted({*ours, _RECBOLE_TOPK, *asked})
     values["metrics"] = names

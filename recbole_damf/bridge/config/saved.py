@@ -19,6 +19,7 @@ from recbole_damf.bridge.config.plain import plain_config
 from recbole_damf.bridge.config.rules import NO_FILE
 from recbole_damf.bridge.model import TRAINED_IDS, other_parameters
 from recbole_damf.bridge.patches.splits import EXACT_TIMES
+from recbole_damf.bridge.patches.stock_evaluation import ONLY_OURS, OUR_METRICS
 from recbole_damf.bridge.reading.side_tables import OLD_FEATURE_RULES
 from recbole_damf.data.ratings import fingerprint_of
 from recbole_damf.errors import DataError
@@ -44,6 +45,7 @@ _UNLISTED = {
     *("CROP_ITEM_SEQ", "CROP_ITEM_SEQ_LEN", "INVERSE_ITEM_SEQ", "MASK_INDEX", "MASK_ITEM_SEQ", "REORDER_ITEM_SEQ"),
     *("NEG_ITEMS", "POS_ITEMS", "cin", "contrast", "eta", "feature_num", "has_residual", "norm", "sim"),
     *("token_num_threshold", "use_filter", "xgb_early_stopping_rounds"),
+    *(OUR_METRICS, ONLY_OURS),
 }
 # A stock model's file has no say in these. They name pickles, or make RecBole contact other processes and hosts.
 _FIXED = {

@@ -41,7 +41,10 @@ _OF_GRADIENT_STEPS = {"epochs", "learner", "learning_rate", "weight_decay", "sto
 def report_unused_by_stock_model(config: Config) -> None:
     """Names each setting that was given, and that no code of this model's run reads."""
     given, defaults, model = config.external_config_dict, config.internal_config_dict, config.model
-    if (read := _keys_read_by(config)) is not None:
+    if (read := keys_read_by(config)) is not None:
+        # A script may read settings of its own.
+        if (script := Path(getattr(sys.modules["__main__"], "__file__", ""))).is_file():
+            read |= _keys_in(script.read_text("utf-8", "replace"))
         # To give the default asks for nothing.
         unused = [str(key) for key in given if key not in read and (key not in defaults or given[key] != defaults[key])]
         hints = (did_you_mean(key, read & defaults.keys(), 0.8) for key in unused if key not in defaults)
@@ -54,23 +57,22 @@ def report_unused_by_stock_model(config: Config) -> None:
         report_unused_by_files(config)
 
 
-def _keys_read_by(config: Config) -> set[str] | None:
+def keys_read_by(config: Config) -> set[str] | None:
     """None if the model's code cannot be seen, as in a notebook."""
     family = config["MODEL_TYPE"]
     patterns = [*_COMMON_CODE, *_FAMILY_CODE.get(family, ())]
     if config.model in _WITH_KNOWLEDGE:
         patterns += _FAMILY_CODE[ModelType.KNOWLEDGE]
     files = [file for pattern in patterns for file in _RECBOLE.glob(f"{pattern}.py")]
-    # A script may read settings of its own.
-    files += filter(Path.is_file, [Path(getattr(sys.modules["__main__"], "__file__", ""))])
     own_classes = [each for each in config.model_class.__mro__ if not each.__module__.startswith(("torch", "builtins"))]
     try:
         code = [*(file.read_text("utf-8", "replace") for file in files), *map(_code_of, own_classes)]
     except (OSError, TypeError, KeyError):
         return None
     read = _ALWAYS_READ.union(*map(_keys_in, code))
-    own_defaults = _RECBOLE / "properties" / "model" / f"{config.model}.yaml"
-    if own_defaults.is_file():
+    for own_defaults in filter(
+        Path.is_file, [_RECBOLE / f"properties/model/{each.__name__}.yaml" for each in own_classes]
+    ):
         read |= set(re.findall(r"^([\w-]+) *:", own_defaults.read_text("utf-8"), re.MULTILINE))
     return read - _OF_GRADIENT_STEPS if family == ModelType.TRADITIONAL else read
 

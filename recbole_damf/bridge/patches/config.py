@@ -38,7 +38,7 @@ def _around(owner: type, name: str, ours: Callable[..., Any]) -> None:
 def _name_model(config: "Config", stock: Callable[..., Any], model: Any, dataset: Any) -> Any:
     from recbole_damf.bridge.config.checks import check_name_exists, check_name_is_free
     from recbole_damf.core.module import RatingModule
-    from recbole_damf.methods.registry import METHODS, register
+    from recbole_damf.methods.registry import METHODS, OTHER_MODELS, register
 
     named = config.external_config_dict.get("model") if model is None else model
     if isinstance(named, type) and issubclass(named, RatingModule):
@@ -47,6 +47,8 @@ def _name_model(config: "Config", stock: Callable[..., Any], model: Any, dataset
         SUBCLASSES[named.__name__.lower()] = named
     method = our_method(named)
     if method is None:
+        if isinstance(named, str) and named in OTHER_MODELS:
+            check_name_is_free(named)
         try:
             return stock(model, dataset)
         except (ValueError, ImportError):
@@ -59,8 +61,10 @@ def _name_model(config: "Config", stock: Callable[..., Any], model: Any, dataset
     return name, model_class, str(dataset)
 
 
-def _load_defaults(config: "Config", stock: Callable[..., None], *arguments: object) -> None:
-    stock(*arguments)
+def _load_defaults(config: "Config", stock: Callable[..., None], name: str, model: type, dataset: str) -> None:
+    from recbole_damf.bridge.config.plain import defaults_name
+
+    stock(defaults_name(config, name), model, dataset)
     config.internal_config_dict[EXACT_TIMES] = True
     if method := method_of(config.model_class):
         from recbole_damf.bridge.config.rules import lay_defaults
@@ -75,12 +79,25 @@ def _load_defaults(config: "Config", stock: Callable[..., None], *arguments: obj
 def _settle(config: "Config", stock: Callable[[], None]) -> None:
     from recbole_damf.bridge.config.rules import settle
     from recbole_damf.bridge.config.stock_keys import report_unused_by_stock_model
+    from recbole_damf.bridge.scoring.stock_metrics import take_our_metrics
 
     if is_for_ours(config):
         settle(config, stock)
     else:
-        stock()
+        _spare_negative_samples(config)
+        take_our_metrics(config, stock)
         report_unused_by_stock_model(config)
+
+
+def _spare_negative_samples(config: "Config") -> None:
+    """RecBole's own default would stop every sequential model whose loss needs none."""
+    needs_none = config["MODEL_TYPE"].name == "SEQUENTIAL" and config["loss_type"] == "CE"
+    if (
+        needs_none
+        and not hasattr(config.model_class, "input_type")
+        and "train_neg_sample_args" not in config.external_config_dict
+    ):
+        config["train_neg_sample_args"] = None
 
 
 def _choose_device(config: "Config", stock: Callable[[], None]) -> None:

@@ -11,7 +11,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from recbole_damf.bridge.patches import compat, lookups, pandas_compat, splits, stock_files
+from recbole_damf.bridge.patches import compat, lookups, pandas_compat, splits, stock_evaluation, stock_files
 from recbole_damf.bridge.patches import config as config_patches
 
 _NEED_NUMPY_ALIASES = ("recbole", "ray")
@@ -21,6 +21,17 @@ _QUICK_START = "recbole.quick_start.quick_start"
 def _mend_dataset(module: ModuleType) -> None:
     pandas_compat.mend_dataset(module)
     splits.check_splits(module)
+    stock_evaluation.keep_ratings(module)
+
+
+def _mend_sessions(module: ModuleType) -> None:
+    pandas_compat.mend_sessions(module)
+    stock_evaluation.make_missing_sessions(module)
+
+
+def _mend_trainer(module: ModuleType) -> None:
+    stock_files.remember_writes(module)
+    stock_evaluation.add_our_results(module)
 
 
 _PATCHES: dict[str, Callable[[Any], None]] = {
@@ -28,13 +39,13 @@ _PATCHES: dict[str, Callable[[Any], None]] = {
     "recbole.data.dataset": lookups.offer_datasets,
     "recbole.data.dataloader.general_dataloader": splits.mend_ranking_loaders,
     "recbole.data.dataset.dataset": _mend_dataset,
-    "recbole.data.dataset.sequential_dataset": pandas_compat.mend_sessions,
+    "recbole.data.dataset.sequential_dataset": _mend_sessions,
     "recbole.data.utils": lookups.offer_loaders,
     "recbole.evaluator.collector": compat.mend_collector,
     "recbole.model.abstract_recommender": compat.mend_dok_matrix,
     "recbole.model.general_recommender.ldiffrec": stock_files.refuse_pickled_arrays,
     "recbole.trainer": lookups.offer_trainers,
-    "recbole.trainer.trainer": stock_files.remember_writes,
+    "recbole.trainer.trainer": _mend_trainer,
     "recbole.utils": stock_files.mend_torch_load,
     "recbole.quick_start": config_patches.refuse_nproc_early,
 }

@@ -48,7 +48,13 @@ def _model_named(name: str) -> type | None:
     from recbole_damf.bridge.model import model_class
 
     method: type | None = our_method(name)
-    return model_class(method) if method else SUBCLASSES.get(name.lower())
+    return model_class(method) if method else _other_classes().get(name.lower())
+
+
+def _other_classes() -> dict[str, type]:
+    from recbole_damf.methods.registry import OTHER_MODELS
+
+    return SUBCLASSES | {name.lower(): model for name, model in OTHER_MODELS.items()}
 
 
 def _answer_missing_names(module: ModuleType, answer: Callable[[str], type | None]) -> None:
@@ -65,7 +71,7 @@ class ModelFinder(MetaPathFinder, Loader):
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         package, _, model = name.rpartition(".")
-        is_ours = package == _MODEL_PACKAGE and (our_method(model) or model in SUBCLASSES)
+        is_ours = package == _MODEL_PACKAGE and (our_method(model) or model in _other_classes())
         return ModuleSpec(name, self) if is_ours else None
 
     def exec_module(self, module: ModuleType) -> None:

@@ -3,6 +3,8 @@
 import functools
 from typing import Any
 
+from recbole_damf.bridge.patches.stock_evaluation import OUR_METRICS
+
 # The setting that has rows ordered by their times as they were read.
 EXACT_TIMES = "exact_times"
 
@@ -25,6 +27,9 @@ def check_splits(module: Any) -> None:
 
         parts = build(self)
         warn_of_repeats(self, parts)
+        if self.config[OUR_METRICS]:
+            for place, part in enumerate(parts):
+                part.place_among_parts = place, parts
         return parts
 
     dataset._change_feat_format, dataset.build = _change_feat_format, checked_build

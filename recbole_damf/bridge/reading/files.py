@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from recbole_damf.bridge.config.checks import check_conflicts
 from recbole_damf.bridge.config.keys import report_unused_by_files
@@ -20,9 +21,12 @@ from recbole_damf.io.tables.ids import id_problems, warn_of_doubtful_ids
 
 from recbole.config import Config
 from recbole.data.dataset import Dataset
+from recbole.data.interaction import Interaction
 from recbole.utils import FeatureSource, FeatureType
 
 PROPENSITY_FIELD = "propensity"
+# The times as read, which RecBole rounds to steps of 128 s. It holds their bits, for devices without doubles.
+EXACT_TIME_FIELD = "exact_time"
 
 logger = logging.getLogger(__name__)
 
@@ -157,9 +161,26 @@ class RatingFiles(Dataset):
     def _fill_nan(self) -> None:
         """A blank propensity stays blank, and is refused if it is ever used."""
         propensities = self.inter_feat.pop(PROPENSITY_FIELD) if PROPENSITY_FIELD in self.inter_feat else None
+        times = self.inter_feat.get(self.time_field)
+        # RecBole fills a blank time with the mean.
+        self._filled_time = times.mean() if times is not None and times.dtype.kind == "f" and times.hasnans else np.nan
         super()._fill_nan()
         if propensities is not None:
             self.inter_feat[PROPENSITY_FIELD] = propensities
+
+    def _dataframe_to_interaction(self, data: pd.DataFrame) -> Interaction:
+        rows = super()._dataframe_to_interaction(data)
+        if (
+            self.uid_field in data
+            and self.iid_field in data
+            and self.field2type.get(self.time_field) == FeatureType.FLOAT
+            and self.time_field in data
+        ):
+            times = data[self.time_field].to_numpy(float)
+            rows[EXACT_TIME_FIELD] = torch.from_numpy(
+                np.where(times == self._filled_time, np.nan, times).view(np.int64)
+            )
+        return rows
 
     def _number_unrated(self, side: str, table: SideFile) -> None:
         """Ids that only the side file has come last, so that the rated ones keep their numbers."""

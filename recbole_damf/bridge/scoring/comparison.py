@@ -1,17 +1,16 @@
 """Whether a model is any good: its errors beside trivial models', and its lists beside the most popular items."""
 
-import copy
 from typing import Literal, TypedDict
 
 import numpy as np
-import torch
 
 from recbole_damf.bridge.config.metrics import is_bigger_better
 from recbole_damf.bridge.scoring.evaluation import Evaluation
 from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.metrics.catalogue import is_error, is_ours
-from recbole_damf.metrics.top_lists import ListTest, most_popular
-from recbole_damf.model.baselines import fit_biases
+from recbole_damf.metrics.judge import Judge, Scorable
+from recbole_damf.metrics.top_lists import ListTest
+from recbole_damf.model.baselines import constant, fit_biases, most_popular
 from recbole_damf.model.predictor import Predictor
 
 LossReason = Literal["no_signal", "correction"]
@@ -65,9 +64,7 @@ def compare_with_baselines(
         debiased: Whether the model aims at the ratings of random pairs.
     """
     biases = fit_biases(data)
-    mean = copy.deepcopy(biases)
-    mean.user_bias.zero_()
-    mean.item_bias.zero_()
+    mean = constant(data, data.train)
     # The mean scores all items alike, so it gets no ranking metrics.
     baselines = {"log_mean": evaluation.errors(mean), "biases": evaluation.results(biases)}
     key = next(filter(is_error, result), next(iter(result)))
@@ -93,17 +90,16 @@ def compare_lists(
     predictor: Predictor, data: TrainingData, held_out: Ratings, earlier: list[Ratings]
 ) -> ListQuality | None:
     """On a sample of users. No list holds an item that its user rated in training or in the `earlier` ratings."""
-    shape = data.n_users, data.n_items
-    before = Ratings.joined([data.train, *earlier]).pattern(*shape)
-    liked = held_out[held_out.values > data.train.values.mean()].pattern(*shape)
-    test = ListTest.sampled(liked > before, before, np.clip(_MOST_SCORES // data.n_items, _FEWEST_USERS, _MOST_USERS))
+    whole = Judge(held_out, [], [data.train, *earlier], data.shape).list_test
+    most_users = np.clip(_MOST_SCORES // data.n_items, _FEWEST_USERS, _MOST_USERS)
+    test = ListTest.sampled(whole.hits, whole.rated_before, most_users)
     if not len(test.users):
         return None
-    ours = test.lists(lambda users: predictor.ranking_scores_of_all_items(torch.from_numpy(users)))
-    popular = test.lists(most_popular(data.train.pattern(*shape)))
-    return ListQuality(
-        model=float(test.ndcg(ours).mean()), most_popular=float(test.ndcg(popular).mean()), users=len(ours)
-    )
+
+    def ndcg(model: Scorable) -> float:
+        return float(test.ndcg(test.lists(model.ranking_scores_of_all_items)).mean())
+
+    return ListQuality(model=ndcg(predictor), most_popular=ndcg(most_popular(data)), users=len(test.users))
 
 
 def _errors_of_new_ids(predictor: Predictor, biases: Predictor, data: TrainingData, ratings: Ratings) -> NewIds | None:

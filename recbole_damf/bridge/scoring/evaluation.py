@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from collections.abc import Iterable
 
 import numpy as np
 from torch import Tensor
@@ -15,7 +16,8 @@ from recbole_damf.bridge.scoring.recbole_metrics import RecBoleMetrics
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.digits import decimals_for
 from recbole_damf.errors import SettingsError
-from recbole_damf.metrics.catalogue import DEFAULT_METRICS, is_error, is_ours, result_keys, uninformative_keys
+from recbole_damf.metrics.catalogue import DEFAULT_METRICS, is_error, is_of_lists, is_ours, result_keys
+from recbole_damf.metrics.judge import Judge
 from recbole_damf.model.predictor import Predictor
 from recbole_damf.model.upgrades import STAND_IN_COUNT
 
@@ -48,7 +50,14 @@ class Evaluation:
         keys = result_keys(filter(is_ours, names), np.ravel(config["topk"]).tolist())
         if valid_metric and is_ours(valid_metric) and valid_metric not in keys:
             keys.append(valid_metric)
-        self._left_out = uninformative_keys(self.ratings, keys)
+        # The first error decides whether a model loses to a baseline, and one over all ratings suits that better.
+        keys.sort(key=lambda key: key == "mse_unseen")
+        self._log = self.dataset.log_before() if any(key == "mse_unseen" or is_of_lists(key) for key in keys) else []
+        judge = self._judge(keys)
+        self._left_out = judge.leave_out_uninformative()
+        if valid_metric == "weighted_mse":
+            # IPS and DR bring their own weights.
+            self._left_out.pop(valid_metric, None)
         phase = VALID if self.dataset.part == VALID else TEST
         sampler = getattr(loader, "_sampler", None)
         self.by_recbole = RecBoleMetrics(config, names, self.ratings, self.dataset, self.dataset.parts, phase, sampler)
@@ -59,41 +68,42 @@ class Evaluation:
                 f"{self._left_out[valid_metric]}. Use another, such as mse."
             )
         self._keys = [key for key in keys if key not in self._left_out]
-        self._unseen = None
-        if "mse_unseen" in keys:
-            log = [part.ratings for part in self.dataset.log_parts() if part.part != self.dataset.part]
-            self._unseen = ~self.ratings.is_among(log)
-            # The first error decides whether a model loses to a baseline, and one over all ratings suits that better.
-            self._keys.sort(key=lambda key: key == "mse_unseen")
+
+    def _judge(self, keys: Iterable[str], weights: np.ndarray | None = None) -> Judge:
+        shape = self.dataset.user_num - 1, self.dataset.item_num - 1
+        return Judge(self.ratings, keys, self._log, shape, self.dataset.is_uniform, weights)
 
     def results(self, predictor: Predictor, weights: np.ndarray | None = None) -> dict[str, float]:
-        ours = predictor.evaluate(self.ratings, self._keys, weights, unseen=self._unseen)
-        return self._rounded(ours | self.by_recbole.results(predictor))
+        ours = self._judge(self._keys, weights).values(predictor)
+        return rounded(ours | self.by_recbole.results(predictor), self._config)
 
     def errors(self, predictor: Predictor) -> dict[str, float]:
         """Only the metrics that need no ranking."""
-        return self._rounded(predictor.evaluate(self.ratings, filter(is_error, self._keys), unseen=self._unseen))
+        return rounded(self._judge(filter(is_error, self._keys)).values(predictor), self._config)
 
     def unrounded(self, predictor: Predictor, key: str) -> float:
         """One of our metrics."""
-        return predictor.evaluate(self.ratings, [key], unseen=self._unseen)[key]
-
-    def _rounded(self, results: dict[str, float]) -> dict[str, float]:
-        places = self._config["metric_decimal_place"]
-        return {
-            key: round(value, decimals_for(value, places) if is_error(key) else places)
-            for key, value in results.items()
-        }
+        return self._judge([key]).values(predictor)[key]
 
     def left_out_messages(self) -> list[str]:
-        by_reason: dict[str, list[str]] = {}
-        for key, reason in self._left_out.items():
-            by_reason.setdefault(reason, []).append(key)
-        part = _PART_NAMES[self.dataset.part]
-        return [
-            f"Left out of the {part} result: {', '.join(keys)}. Every model would score the same, as {reason}."
-            for reason, keys in by_reason.items()
-        ]
+        return left_out_messages(self._left_out, _PART_NAMES[self.dataset.part])
+
+
+def rounded(results: dict[str, float], config: Config) -> dict[str, float]:
+    places = config["metric_decimal_place"]
+    return {
+        key: round(value, decimals_for(value, places) if is_error(key) else places) for key, value in results.items()
+    }
+
+
+def left_out_messages(left_out: dict[str, str], part: str) -> list[str]:
+    by_reason: dict[str, list[str]] = {}
+    for key, reason in left_out.items():
+        by_reason.setdefault(reason, []).append(key)
+    return [
+        f"Left out of the {part} result: {', '.join(keys)}. It would say nothing, as {reason}."
+        for reason, keys in by_reason.items()
+    ]
 
 
 def is_debiased(model: str, settings: CommonSettings) -> bool:

@@ -1,9 +1,8 @@
 """The sentences that all formats of the leaderboard share: who leads, the warnings and the conventions."""
 
-import numpy as np
-
 from recbole_damf.leaderboards.content import Content, Difference, Lead, Published, Row
-from recbole_damf.leaderboards.reports.cells import decimals_of, is_binary, label, printable, row_named
+from recbole_damf.leaderboards.protocols import protocol_of
+from recbole_damf.leaderboards.reports.cells import decimals_of, label, printable, row_named
 
 
 def summary(content: Content) -> str:
@@ -21,20 +20,8 @@ def summary(content: Content) -> str:
     return f"{runs}, tested on {dataset['counts']['test']:,} {simulated}{kind} ratings."
 
 
-def positives(threshold: float) -> str:
-    """`of 3 or more`, or `above 2` for a threshold that is the next number after 2 in single precision."""
-    rounded = f"{threshold:g}"
-    if np.float32(threshold) == np.nextafter(np.float32(rounded), np.float32(np.inf)):
-        return f"above {rounded}"
-    return f"of {rounded} or more"
-
-
 def labelling(content: Content) -> list[str]:
-    """Which ratings count as positive, on a board that has positives."""
-    threshold = content["protocol"]["threshold"]
-    if threshold is not None:
-        return [f"Ratings {positives(threshold)} count as positive."]
-    return ["The ratings are 0 and 1 as given."] if is_binary(content) else []
+    return protocol_of(content).labelling(content["protocol"]["threshold"])
 
 
 def leaders(content: Content) -> list[str]:
@@ -74,13 +61,7 @@ def _if_by_chance(margin: Difference) -> str:
 def warnings(content: Content) -> list[str]:
     dataset, protocol = content["dataset"], content["protocol"]
     notes = [f"{printable(row['name'])}: {printable(row['error'])}" for row in content["rows"] if "error" in row]
-    if "weighted_mse" in protocol["metrics"]:
-        notes.append(
-            "The test set is as biased as the log. The weighted errors correct that with the dataset's propensities "
-            "(SNIPS), and are as right as those are. On the other metrics, a debiased model looks worse than it is."
-        )
-    elif not dataset["uniform_test"]:
-        notes.append("The test set is as biased as the log, so a debiased model looks worse here than it is.")
+    notes += filter(None, [protocol_of(content).caveat(content)])
 
     unknown = dataset["without_training"]
     if unknown["ratings"]:
@@ -105,7 +86,7 @@ def _count(number: int, noun: str) -> str:
 
 def protocol(content: Content) -> list[str]:
     chosen, rows = content["protocol"], content["rows"]
-    notes = _binary_conventions(chosen["threshold"]) if is_binary(content) else _graded_conventions(chosen["threshold"])
+    notes = protocol_of(content).conventions(chosen["threshold"])
     repeated = content["dataset"]["test_pairs_in_log"]
     if repeated and "mse_unseen" in chosen["metrics"]:
         where = " in the first split" if chosen["splits"] > 1 else ""
@@ -117,39 +98,17 @@ def protocol(content: Content) -> list[str]:
     if chosen["tune"]:
         where = "the MCAR sample" if chosen["objective"] == "mcar" else "validation ratings"
         beta = "included" if chosen["tune_strength"] or chosen["objective"] == "mcar" else "left alone"
-        notes.append(f"Our methods were tuned on {where}, {chosen['trials']} trials each, beta {beta}.")
+        tuned = ", ".join(printable(row["name"]) for row in rows if row["tuned"]) or "no row"
+        notes.append(f"Tuned on {where}, {chosen['trials']} trials each, beta {beta}: {tuned}.")
+        if untuned := [printable(row["name"]) for row in rows if row["kind"] != "trivial" and not row["tuned"]]:
+            notes.append(f"Not tuned, as they have no ranges to search: {', '.join(untuned)}.")
     else:
         notes.append("No model was tuned in this run.")
     if any(row["kind"] == "stock" for row in rows):
-        click = "positive label" if is_binary(content) else "logged rating"
-        notes.append(f"RecBole's own models are not tuned, take each {click} as a click, and only rank.")
+        notes.append(protocol_of(content).about_stock_models)
     if any(row["uses_outside_knowledge"] for row in rows):
         notes.append("Outside knowledge is a figure that the user gave and the dataset does not hold: uniform_mean.")
     return notes
-
-
-def _graded_conventions(threshold: float | None) -> list[str]:
-    notes = ["NDCG and Recall are graded, and rank each user's rated test items."]
-    if threshold is not None:
-        notes.append(
-            f"Binary metrics count ratings {positives(threshold)} as positive. Users with no "
-            "positive test item are left out of them, and AUC also leaves out users with no negative one."
-        )
-    return notes
-
-
-def _binary_conventions(threshold: float | None) -> list[str]:
-    labels = "The ratings are 0 and 1 as given"
-    if threshold is not None:
-        labels = f"Ratings {positives(threshold)} are 1 and the rest 0"
-    return [
-        f"{labels}, in training and in the test. Unless told otherwise, models that have the choice use the "
-        "logistic loss and logistic propensities. No model or propensity reads a test label.",
-        "NDCG, Recall and F1 rank each user's own test items. A user with no positive has NDCG 1 and Recall 0.",
-        "F1 is the harmonic mean of the average precision (hits over k) and the average Recall.",
-        "AUC is pooled over all test pairs, so it rewards knowing which users rate highly. NDCG is the telling column.",
-        "MSE is that of the predicted probability against the label.",
-    ]
 
 
 def published(quotes: Published) -> str:

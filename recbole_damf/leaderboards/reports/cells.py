@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 from recbole_damf.digits import decimals_for
 from recbole_damf.leaderboards.content import Content, Row
-from recbole_damf.metrics.catalogue import is_error
+from recbole_damf.leaderboards.protocols import protocol_of
+from recbole_damf.metrics.catalogue import is_error, is_lower_better
 
 MISSING = "-"
 
@@ -35,16 +36,12 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
-def is_binary(content: Content) -> bool:
-    return content["protocol"]["protocol"] == "binary"
-
-
 def title(content: Content) -> str:
     dataset = content["dataset"]
     text = printable(dataset["name"])
     if dataset["simulated"] and dataset["name"] != "simulated":
         text += " (simulated)"
-    return f"{text}, binary protocol" if is_binary(content) else text
+    return protocol_of(content).named(text, "{}, {} protocol")
 
 
 def heading_of(row: Row) -> str:
@@ -69,16 +66,12 @@ def row_named(content: Content, name: str) -> Row:
 
 
 def metric_families(content: Content) -> list[list[str]]:
-    """The protocol's own metrics, and then any that `threshold` adds. Together they would not fit a page."""
+    """The metrics of each table. Together they would not fit a page."""
     keys, headline = content["protocol"]["metrics"], content["protocol"]["headline"]
     if not content["dataset"]["test_pairs_in_log"]:
         # It would only repeat the MSE.
         keys = [key for key in keys if key != "mse_unseen"]
-    if is_binary(content):
-        return [sorted(keys, key=lambda key: (key != headline[0], is_error(key)))]
-    added = [key for key in keys if key == "auc" or key.startswith("binary_")]
-    own = sorted((key for key in keys if key not in added), key=lambda key: key != headline[0])
-    return [own, added] if added else [own]
+    return protocol_of(content).families(keys, headline[0])
 
 
 def table(content: Content, scores: Sequence[str], differences: Sequence[str] = (), seconds: bool = True) -> Table:
@@ -138,7 +131,7 @@ def _best(rows: Sequence[Row], key: str) -> list[str]:
     shown = {row["name"]: round(row["mean"][key], decimals_of(row, key)) for row in rows if key in row["mean"]}
     if len(shown) < 2:
         return []
-    best = min(shown.values()) if is_error(key) else max(shown.values())
+    best = min(shown.values()) if is_lower_better(key) else max(shown.values())
     return [name for name, value in shown.items() if value == best]
 
 

@@ -5,11 +5,13 @@ import base64
 import jinja2
 
 from recbole_damf.leaderboards.content import Content
+from recbole_damf.leaderboards.protocols import positives, protocol_of
 from recbole_damf.leaderboards.reports import captions, cells, plots
 
 
 def as_html(content: Content) -> str:
     pictures = {"intervals": plots.intervals(content), "distributions": plots.rating_distributions(content)}
+    pictures["hits"] = plots.hits_against_dislikes(content)
     if curves := content["curves"]:
         pictures |= {"training": plots.training_curve(curves), "beta": plots.error_against_beta(curves)}
     families = cells.metric_families(content)
@@ -19,13 +21,13 @@ def as_html(content: Content) -> str:
     return environment.get_template("page.html").render(
         content,
         title=cells.title(content),
-        is_binary=cells.is_binary(content),
+        has_labels=protocol_of(content).trains_on_labels,
         trivial=[cells.printable(row["name"]) for row in content["rows"] if row["kind"] == "trivial"],
         leaders=captions.leaders(content),
         summary=captions.summary(content),
         warnings=captions.warnings(content),
         notes=captions.protocol(content),
-        positives=captions.positives,
+        positives=positives,
         quotes=cells.published_table(content),
         about_quotes=content["published"] and captions.published(content["published"]),
         scores=[cells.table(content, keys) for keys in families],

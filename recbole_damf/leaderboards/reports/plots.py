@@ -1,6 +1,8 @@
 """The leaderboard's pictures, as PNG."""
 
+import re
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,9 +12,10 @@ from recbole_damf.digits import shown
 from recbole_damf.io.pictures import BLUE, GREEN, GREY, ORANGE, PURPLE, as_png
 from recbole_damf.leaderboards.content import Content, Curves
 from recbole_damf.leaderboards.reports import cells
-from recbole_damf.metrics.catalogue import is_error
+from recbole_damf.metrics.catalogue import is_lower_better
 
 _LONGEST_NAME = 40
+_WITH_WEIGHT = re.compile(r"(.+) \(choice_weight=([\d.]+)\)")
 _GROUP_LOOKS = [(BLUE, "o"), (ORANGE, "s"), (GREEN, "D"), (PURPLE, "^"), (GREY, "v")]
 
 
@@ -34,7 +37,7 @@ def intervals(content: Content) -> bytes | None:
                     colour, marker = looks[headings[place]]
                     axes.hlines(place, found["low"], found["high"], color=colour, linewidth=2)
                     axes.plot(found["mean"], place, marker, color=colour)
-            axes.set_xlabel(f"{cells.label(key)} ({'left' if is_error(key) else 'right'} is better)")
+            axes.set_xlabel(f"{cells.label(key)} ({'left' if is_lower_better(key) else 'right'} is better)")
             axes.locator_params(axis="x", nbins=5)
         panels[0].set_yticks(range(len(rows)), names)
         panels[0].set_ylim(len(rows) - 0.5, -0.5)
@@ -45,6 +48,38 @@ def intervals(content: Content) -> bytes | None:
         figure.legend(marks, shown, loc="outside lower center", ncols=3)
 
     return as_png(draw, 9.5, 1.8 + 0.24 * len(rows)) if rows else None
+
+
+def hits_against_dislikes(content: Content) -> bytes | None:
+    """For a board of lists. Rows whose names differ only in the choice weight share a line."""
+    hits, dislikes = content["protocol"]["headline"][0], content["protocol"]["headline"][-1]
+    rows = [row for row in content["rows"] if dislikes.startswith("dislikes") and dislikes in row["mean"]]
+    lines: dict[str, list[tuple[str, float, float]]] = {}
+    for row in rows:
+        name = cells.printable(row["name"])[:_LONGEST_NAME]
+        model, weight = found.groups() if (found := _WITH_WEIGHT.fullmatch(name)) else ("", name)
+        lines.setdefault(model, []).append((weight, row["mean"][dislikes], row["mean"][hits]))
+
+    def draw(figure: Figure) -> None:
+        axes = figure.subplots()
+        for (model, points), (colour, marker) in zip(lines.items(), cycle(_GROUP_LOOKS[:-1])):
+            names, across, up = zip(*sorted(points), strict=True)
+            look: dict[str, Any] = (
+                {"color": colour, "marker": marker, "label": model}
+                if model
+                else {"color": GREY, "marker": "o", "ls": ""}
+            )
+            axes.plot(across, up, **look)
+            for name, *place in zip(names, across, up, strict=True):
+                offset = (-5, 5) if colour == BLUE and model else (6, -9)
+                side = "right" if offset[0] < 0 else "left"
+                axes.annotate(name, tuple(place), offset, textcoords="offset points", ha=side, color=look["color"])
+        axes.set(xlabel=cells.label(dislikes), ylabel=cells.label(hits))
+        axes.margins(x=0.2)
+        if any(lines):
+            figure.legend(loc="outside lower center", ncols=4)
+
+    return as_png(draw, 7, 4.4) if rows else None
 
 
 def rating_distributions(content: Content) -> bytes:

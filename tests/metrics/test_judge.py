@@ -8,8 +8,9 @@ from sklearn import metrics as sklearn
 from recbole_damf import Ratings, Study, TrainingData, simulate
 from recbole_damf.datasets.options import Simulation
 from recbole_damf.datasets.simulation import World
-from recbole_damf.leaderboards.scorer import Scorer
+from recbole_damf.leaderboards.protocols import PROTOCOLS
 from recbole_damf.metrics.by_user import paired_intervals
+from recbole_damf.metrics.judge import Answers, Judge
 
 
 def study_of(test, log=None, uniform_test=True):
@@ -18,15 +19,23 @@ def study_of(test, log=None, uniform_test=True):
     return Study("paper", data, test, [], [], uniform_test)
 
 
-def values(scorer, scores):
+def judge_of(study, topk, protocol, threshold=None):
+    return Judge.of_test(study, PROTOCOLS[protocol].keys(study, topk, threshold), threshold)
+
+
+def values(judge, scores):
     scores = torch.tensor(scores)
-    return {key: result.value for key, result in scorer.measure(scores, scores).items()}
+    judge.leave_out_uninformative()
+    return {
+        key: result.value
+        for key, result in judge.measure(Answers(scores=scores, predictions=scores, lists=None)).items()
+    }
 
 
 def test_the_binary_protocol_worked_out_on_paper():
     # The first user's positives are first and third. The second has none. The third has one item, a positive.
     test = Ratings([0, 0, 0, 0, 1, 1, 2], [0, 1, 2, 3, 0, 1, 0], [1, 0, 1, 0, 0, 0, 1])
-    found = values(Scorer(study_of(test), [2], is_binary=True), [0.9, 0.8, 0.7, 0.1, 0.5, 0.2, 0.5])
+    found = values(judge_of(study_of(test), [2], "binary"), [0.9, 0.8, 0.7, 0.1, 0.5, 0.2, 0.5])
     precision, recall = (1 / 2 + 0 + 1 / 2) / 3, (1 / 2 + 0 + 1) / 3
     assert found["binary_ndcg@2"] == pytest.approx((1 / (1 + 1 / np.log2(3)) + 1 + 1) / 3)
     assert found["binary_recall@2"] == pytest.approx(recall)
@@ -38,7 +47,7 @@ def test_the_binary_protocol_worked_out_on_paper():
 def test_a_threshold_on_the_graded_board_leaves_out_users_with_no_positive():
     # The first user's positives are first and third. The second has none.
     test = Ratings([0, 0, 0, 1, 1], [0, 1, 2, 0, 1], [5, 3, 4, 1, 2])
-    found = values(Scorer(study_of(test), [2], is_binary=False, threshold=4), [0.9, 0.8, 0.7, 0.5, 0.2])
+    found = values(judge_of(study_of(test), [2], "graded", threshold=4), [0.9, 0.8, 0.7, 0.5, 0.2])
     expected = {"binary_ndcg@2": 1 / (1 + 1 / np.log2(3)), "binary_recall@2": 1 / 2, "auc": 1 / 2}
     assert {key: found[key] for key in expected} == pytest.approx(expected)
 
@@ -51,8 +60,12 @@ def labelled():
     labels = (liking > 0.5).astype(float)
     scores = [(liking + noise * random.normal(size=liking.shape)).round(1) for noise in (1, 2)]
     users, items = np.indices(labels.shape).reshape(2, -1)
-    scorer = Scorer(study_of(Ratings(users, items, labels.ravel())), [3], is_binary=True)
-    return labels, scores, [scorer.measure(torch.tensor(each.ravel()), None) for each in scores]
+    judge = judge_of(study_of(Ratings(users, items, labels.ravel())), [3], "binary")
+    return (
+        labels,
+        scores,
+        [judge.measure(Answers(scores=torch.tensor(each.ravel()), predictions=None, lists=None)) for each in scores],
+    )
 
 
 def test_the_binary_protocol_agrees_with_scikit_learn(labelled):
@@ -82,11 +95,11 @@ def test_the_intervals_of_auc_and_f1_agree_with_a_bootstrap_that_recomputes_them
 def test_unseen_and_weighted_errors_worked_out_on_paper():
     test = Ratings([0, 0, 1], [0, 1, 0], [1, 2, 3], [0.5, 0.25, 0.1])
     study = study_of(test, log=Ratings([0], [1], [2]), uniform_test=False)
-    found = values(Scorer(study, [1], is_binary=False), [2.0, 2.0, 1.0])
+    found = values(judge_of(study, [1], "graded"), [2.0, 2.0, 1.0])
     assert found["mse_unseen"] == pytest.approx((1 + 4) / 2)
     assert (found["weighted_mse"], found["weighted_mae"]) == pytest.approx(((2 + 40) / 16, (2 + 20) / 16))
     blank = replace(study, test=replace(test, propensities=[0.5, np.nan, 0.1]))
-    assert list(Scorer(blank, [1], is_binary=False).left_out) == ["weighted_mse", "weighted_mae"]
+    assert list(judge_of(blank, [1], "graded").leave_out_uninformative()) == ["weighted_mse", "weighted_mae"]
 
 
 def test_weighting_a_biased_test_recovers_the_error_on_all_pairs():
@@ -94,6 +107,6 @@ def test_weighting_a_biased_test_recovers_the_error_on_all_pairs():
     study, world = simulate(**settings), World(Simulation(**settings))
     truth = np.mean((world.rating(*np.indices((2000, 50)).reshape(2, -1)) - 4.0) ** 2)
     biased = replace(study, test=study.training.train, uniform_test=False)
-    found = values(Scorer(biased, [5], is_binary=False), np.full(len(biased.test), 4.0))
+    found = values(judge_of(biased, [5], "graded"), np.full(len(biased.test), 4.0))
     assert found["weighted_mse"] == pytest.approx(truth, rel=0.03)
     assert found["mse"] < 0.8 * truth
