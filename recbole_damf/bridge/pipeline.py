@@ -10,7 +10,6 @@ from recbole_damf.bridge.config.files import FileName, read_configs
 from recbole_damf.bridge.config.plain import model_named
 from recbole_damf.bridge.dataset import RatingDataset
 from recbole_damf.bridge.loading import config_for, read_dataset
-from recbole_damf.bridge.patches.lookups import method_of
 from recbole_damf.bridge.scoring.comparison import Comparison, ListQuality, compare_lists, compare_with_baselines
 from recbole_damf.bridge.scoring.evaluation import Evaluation, is_debiased
 from recbole_damf.bridge.stock_models import running_stock_model
@@ -18,6 +17,7 @@ from recbole_damf.bridge.trainer import LightningTrainer
 from recbole_damf.core.module import RatingModule
 from recbole_damf.datasets.folder import read_record
 from recbole_damf.errors import SettingsError
+from recbole_damf.methods.registry import method_of
 from recbole_damf.validation import filled
 
 from recbole.data import data_preparation

@@ -10,14 +10,13 @@ from typing import Any
 from recbole_damf.bridge import stock_models
 from recbole_damf.bridge.config.files import nest_dotted_keys, parse_value, read_configs
 from recbole_damf.bridge.config.plain import MissingPackageError, model_named
-from recbole_damf.bridge.patches.lookups import method_of
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.module import RatingModule
 from recbole_damf.core.weighted import WeightedSettings
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.errors import SettingsError
 from recbole_damf.leaderboards.protocols import PROTOCOLS, Graded
-from recbole_damf.methods.registry import METHODS, OTHER_MODELS
+from recbole_damf.methods.registry import METHODS, OTHER_MODELS, method_of
 from recbole_damf.propensity.estimators import MOST_RATING_LEVELS, rating_levels
 from recbole_damf.tuning.options import Span, TuningOptions
 

@@ -55,6 +55,12 @@ def is_recbole_model(model: object) -> bool:
     return isinstance(model, type) and any(base.__name__ == "AbstractRecommender" for base in model.__mro__)
 
 
+def method_of(model: object) -> type[RatingModule] | None:
+    """The method behind one of our RecBole models or their classes. None for any other."""
+    method = getattr(model, "method", None)
+    return method if isinstance(method, type) and issubclass(method, RatingModule) else None
+
+
 def find(name: str) -> type[RatingModule] | None:
     """Case does not matter, and `MF-IPS` is `MF_IPS`."""
     wanted = name.replace("-", "_").lower()

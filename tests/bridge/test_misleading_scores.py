@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import recbole_damf
-from recbole_damf.bridge.config.stock_keys import _keys_read_by
+from recbole_damf.bridge.config.stock_keys import keys_read_by
 
 from recbole.config import Config
 from recbole.data import create_dataset, data_preparation
@@ -170,7 +170,7 @@ def test_a_stock_file_that_holds_a_whole_layer_opens_with_its_weights(model, mon
     file = recbole_damf.train(model, "club", **settings)["model_file"]
     config, trusted, *_, test = load_data_and_model(file)
     # Whatever this run read is known to be read, so none of it is reported as unused.
-    assert read & config.internal_config_dict.keys() <= _keys_read_by(config)
+    assert read & config.internal_config_dict.keys() <= keys_read_by(config)
     opened = load_data_and_model(shutil.copy(file, "copy.pth"))[1]
     rows = test.dataset[:5]
     assert torch.equal(opened.eval().predict(rows), trusted.eval().predict(rows))

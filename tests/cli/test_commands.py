@@ -80,7 +80,7 @@ def test_train_takes_recboles_flags_and_prints_one_json_object(tiny, tmp_path):
         ("train --dataset=tiny --model=FM --show_progress=false", "'label'"),
         ("leaderboard --dataset=tiny --metrics=mse", "has no `metrics`"),
         ("train tiny", "--key=value"),
-        ("tune --dataset=tiny --model=BPR", "Unknown model"),
+        ("tune --dataset=tiny --model=NeuMF", "declares no ranges"),
         ("tune --dataset=tiny --model=MF --trials=0", "trials=0"),
         ("leaderboard --dataset=tiny --topk=five", "topk"),
         ("convert table absent.csv --name=x", "Cannot read"),

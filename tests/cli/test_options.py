@@ -233,7 +233,7 @@ READERS = {
 
 @pytest.mark.parametrize("suffix", READERS)
 def test_a_table_has_the_format_that_its_suffix_names(suffix, model_file, cli, monkeypatch):
-    monkeypatch.setattr("recbole_damf.serving.ranking._SCORES_PER_BLOCK", 200)
+    monkeypatch.setattr("recbole_damf.metrics.top_lists.SCORES_PER_BLOCK", 200)
     dataset = ["--dataset=log", f"--data_path={Path(model_file).parent}"]
     for words in (["recommend", model_file], ["predict", model_file, saved(csv(PLAIN))], ["survey", *dataset]):
         cli(*words, "--out", file := f"{words[0]}{suffix}")

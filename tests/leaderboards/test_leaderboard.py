@@ -13,6 +13,7 @@ import recbole_damf
 from recbole_damf import SettingsError, leaderboard
 from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.leaderboards.entries import make_entries
+from recbole_damf.leaderboards.outcomes import Fits
 from tests.helpers import ROOT, fit
 
 QUICK = {"epochs": 5, "seeds": 2, "curves": False}
@@ -30,8 +31,10 @@ def timeless(board):
 @pytest.fixture
 def fits(monkeypatch):
     """The names of the entries that were trained."""
-    names, run_entry = [], module.run_entry
-    monkeypatch.setattr(module, "run_entry", lambda entry, *rest: names.append(entry.name) or run_entry(entry, *rest))
+    names, outcome = [], Fits.outcome
+    monkeypatch.setattr(
+        Fits, "outcome", lambda self, entry, *rest: names.append(entry.name) or outcome(self, entry, *rest)
+    )
     return names
 
 
@@ -75,7 +78,7 @@ def test_the_default_board_has_the_main_methods_the_trivial_rows_and_every_forma
 @pytest.mark.parametrize("options", [{}, {"tune": True, "trials": 3}])
 def test_an_interrupted_leaderboard_resumes_to_the_same_result(study, monkeypatch, fits, options):
     options = {"models": ["DAMF", "CausE"], **QUICK, **options}
-    whole, counting = leaderboard(study, out="whole", **options), module.run_entry
+    whole, counting = leaderboard(study, out="whole", **options), Fits.outcome
     fits.clear()
 
     def interrupted(*arguments):
@@ -84,7 +87,7 @@ def test_an_interrupted_leaderboard_resumes_to_the_same_result(study, monkeypatc
         return counting(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(module, "run_entry", interrupted)
+        patch.setattr(Fits, "outcome", interrupted)
         leaderboard(study, **options)
     assert timeless(leaderboard(study, **options)) == timeless(whole)
     assert len(fits) == 6

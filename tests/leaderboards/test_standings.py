@@ -18,7 +18,11 @@ def standing(name, values, key="mse", uses=()):
 
 def content_of(standings, key="mse"):
     protocol = {"reference": standings[0].name, "seeds": [0], "splits": 1}
-    return {"rows": rows_of(standings, [key]), "leaders": leaders_of(standings, key), "protocol": protocol}
+    return {
+        "rows": rows_of(standings, standings[0].name, [key]),
+        "leaders": leaders_of(standings, key),
+        "protocol": protocol,
+    }
 
 
 @pytest.mark.parametrize(("key", "sign"), [("mse", -1), ("graded_ndcg@5", 1)])

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 import recbole_damf
 from recbole_damf import DataError, Recommender, SettingsError, load_model
 from recbole_damf.model.model_file import ModelFile
-from recbole_damf.serving import ranking
 from tests.helpers import corruptions, rows_of
 
 
@@ -24,7 +23,7 @@ def model_file(tiny):
 @pytest.mark.parametrize("k", [1, 10, 1000])
 @pytest.mark.parametrize("tied", [False, True])
 def test_top_k_equals_a_plain_sort_of_the_unrated_items(model_file, tiny, monkeypatch, k, tied):
-    monkeypatch.setattr(ranking, "_SCORES_PER_BLOCK", 7 * 40)
+    monkeypatch.setattr("recbole_damf.metrics.top_lists.SCORES_PER_BLOCK", 7 * 40)
     stored = ModelFile.load(model_file)
     if tied:
         for parameter in stored.predictor.parameters():

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from recbole_damf.bridge.config.added_keys import EXACT_TIMES
 from recbole_damf.bridge.config.checks import REFUSED
-from recbole_damf.bridge.patches.splits import EXACT_TIMES
 from recbole_damf.core.module import RatingModule
 from recbole_damf.errors import SettingsError, did_you_mean
 from recbole_damf.methods.registry import METHODS

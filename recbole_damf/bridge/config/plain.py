@@ -11,10 +11,9 @@ import torch
 
 from recbole_damf.bridge.config.checks import check_dataset_name, check_name_exists, stock_models
 from recbole_damf.bridge.config.files import nest_dotted_keys
-from recbole_damf.bridge.patches.lookups import method_of
 from recbole_damf.core.module import RatingModule
 from recbole_damf.errors import DamfError, SettingsError, did_you_mean
-from recbole_damf.methods.registry import METHODS, OTHER_MODELS, find, is_recbole_model, register
+from recbole_damf.methods.registry import METHODS, OTHER_MODELS, find, is_recbole_model, method_of, register
 
 from recbole.config import Config
 from recbole.utils import get_model

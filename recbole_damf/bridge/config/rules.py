@@ -7,10 +7,10 @@ from typing import Any
 import torch
 
 from recbole_damf.bridge.config import metrics
+from recbole_damf.bridge.config.added_keys import EXACT_TIMES
 from recbole_damf.bridge.config.checks import check_conflicts, check_single_process
 from recbole_damf.bridge.config.files import nest_dotted_keys
 from recbole_damf.bridge.config.keys import EVAL_ARGS, check_keys, report_unused
-from recbole_damf.bridge.patches.splits import EXACT_TIMES
 from recbole_damf.core.checkpoint_stamp import read_stamp
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.module import RatingModule

@@ -12,14 +12,13 @@ from typing import Any
 
 import torch
 
+from recbole_damf.bridge.config.added_keys import EXACT_TIMES, ONLY_OURS, OUR_METRICS
 from recbole_damf.bridge.config.checks import check_dataset_name, stock_models
 from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.bridge.config.keys import keys_of_stock_models
 from recbole_damf.bridge.config.plain import plain_config
 from recbole_damf.bridge.config.rules import NO_FILE
 from recbole_damf.bridge.model import TRAINED_IDS, other_parameters
-from recbole_damf.bridge.patches.splits import EXACT_TIMES
-from recbole_damf.bridge.patches.stock_evaluation import ONLY_OURS, OUR_METRICS
 from recbole_damf.bridge.reading.side_tables import OLD_FEATURE_RULES
 from recbole_damf.data.ratings import fingerprint_of
 from recbole_damf.errors import DataError

@@ -6,8 +6,8 @@ import re
 import sys
 from pathlib import Path
 
+from recbole_damf.bridge.config.added_keys import EXACT_TIMES
 from recbole_damf.bridge.config.keys import EVAL_ARGS, report_unused, report_unused_by_files
-from recbole_damf.bridge.patches.splits import EXACT_TIMES
 from recbole_damf.errors import did_you_mean
 
 import recbole

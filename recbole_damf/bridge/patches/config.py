@@ -6,8 +6,8 @@ from importlib.resources import files
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from recbole_damf.bridge.patches.lookups import SUBCLASSES, is_for_ours, method_of, our_method
-from recbole_damf.bridge.patches.splits import EXACT_TIMES
+from recbole_damf.bridge.config.added_keys import EXACT_TIMES
+from recbole_damf.bridge.patches.lookups import SUBCLASSES, is_for_ours, our_method
 
 if TYPE_CHECKING:
     from recbole.config import Config
@@ -38,7 +38,7 @@ def _around(owner: type, name: str, ours: Callable[..., Any]) -> None:
 def _name_model(config: "Config", stock: Callable[..., Any], model: Any, dataset: Any) -> Any:
     from recbole_damf.bridge.config.checks import check_name_exists, check_name_is_free
     from recbole_damf.core.module import RatingModule
-    from recbole_damf.methods.registry import METHODS, OTHER_MODELS, register
+    from recbole_damf.methods.registry import METHODS, OTHER_MODELS, method_of, register
 
     named = config.external_config_dict.get("model") if model is None else model
     if isinstance(named, type) and issubclass(named, RatingModule):
@@ -63,6 +63,7 @@ def _name_model(config: "Config", stock: Callable[..., Any], model: Any, dataset
 
 def _load_defaults(config: "Config", stock: Callable[..., None], name: str, model: type, dataset: str) -> None:
     from recbole_damf.bridge.config.plain import defaults_name
+    from recbole_damf.methods.registry import method_of
 
     stock(defaults_name(config, name), model, dataset)
     config.internal_config_dict[EXACT_TIMES] = True

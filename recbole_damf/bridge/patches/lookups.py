@@ -31,16 +31,10 @@ def our_method(name: object) -> "type[RatingModule] | None":
     return find(name) if isinstance(name, str) else None
 
 
-def method_of(model: object) -> "type[RatingModule] | None":
-    """The method behind one of our models or model classes. None for any other."""
-    from recbole_damf.core.module import RatingModule
-
-    method = getattr(model, "method", None)
-    return method if isinstance(method, type) and issubclass(method, RatingModule) else None
-
-
 def is_for_ours(config: "Config") -> bool:
     """Whether this config was made for one of our models."""
+    from recbole_damf.methods.registry import method_of
+
     return method_of(getattr(config, "model_class", None)) is not None
 
 
@@ -83,17 +77,22 @@ def offer_trainers(module: ModuleType) -> None:
     stock = module.Trainer
     stock_init = stock.__init__
 
+    def is_ours(model: object) -> bool:
+        from recbole_damf.methods.registry import method_of
+
+        return method_of(model) is not None
+
     def ours() -> type:
         from recbole_damf.bridge.trainer import LightningTrainer
 
         return LightningTrainer
 
     def __new__(cls: type, config: "Config" = None, model: object = None, *_: object, **__: object) -> Any:
-        return object.__new__(ours() if cls is stock and method_of(model) else cls)
+        return object.__new__(ours() if cls is stock and is_ours(model) else cls)
 
     @functools.wraps(stock_init)
     def __init__(self: object, config: "Config", model: object) -> None:
-        if method_of(model):
+        if is_ours(model):
             raise SettingsError(
                 f"{config['model']} is trained by Lightning, so {type(self).__name__} cannot train it. "
                 "Use get_trainer(config['MODEL_TYPE'], config['model']), or a subclass of what that returns."

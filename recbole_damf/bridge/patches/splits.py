@@ -3,10 +3,7 @@
 import functools
 from typing import Any
 
-from recbole_damf.bridge.patches.stock_evaluation import OUR_METRICS
-
-# The setting that has rows ordered by their times as they were read.
-EXACT_TIMES = "exact_times"
+from recbole_damf.bridge.config.added_keys import EXACT_TIMES, OUR_METRICS
 
 
 def check_splits(module: Any) -> None:

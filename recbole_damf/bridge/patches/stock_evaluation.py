@@ -3,8 +3,7 @@
 import functools
 from typing import Any
 
-# In a stock model's config: the result keys that are ours, and whether `metrics` named no others.
-OUR_METRICS, ONLY_OURS = "our_metrics", "only_our_metrics"
+from recbole_damf.bridge.config.added_keys import ONLY_OURS, OUR_METRICS
 
 
 def add_our_results(module: Any) -> None:

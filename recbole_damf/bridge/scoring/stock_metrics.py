@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from recbole_damf.bridge.config.added_keys import ONLY_OURS, OUR_METRICS
 from recbole_damf.bridge.config.metrics import is_bigger_better
-from recbole_damf.bridge.patches.stock_evaluation import ONLY_OURS, OUR_METRICS
 from recbole_damf.bridge.reading.parts import uniform_files
 from recbole_damf.bridge.scoring.evaluation import left_out_messages, rounded
 from recbole_damf.bridge.scoring.stock_scorer import StockScorer

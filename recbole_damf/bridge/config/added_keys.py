@@ -1,0 +1,6 @@
+"""The keys that we add to any model's config. Patches read them, so this file imports nothing."""
+
+# Rows are ordered by their times as they were read.
+EXACT_TIMES = "exact_times"
+# For a stock model: the result keys that are ours, and whether `metrics` named no others.
+OUR_METRICS, ONLY_OURS = "our_metrics", "only_our_metrics"
