@@ -15,6 +15,7 @@ from recbole_damf.leaderboards.study_forms import binarised
 import recbole
 
 ML_100K = Path(recbole.__file__).parent / "dataset_example/ml-100k/ml-100k.inter"
+TWEETS = "movietweetings-50k/ratings.dat"
 COLUMNS = ["user_id", "item_id", "rating"]
 
 
@@ -27,7 +28,7 @@ class Log:
 
 
 def kinds_of_log(data: Path) -> Iterator[Log]:
-    tweets = pd.read_csv(data / "movietweetings-50k/ratings.dat", sep="::", header=None, engine="python")
+    tweets = pd.read_csv(data / TWEETS, sep="::", header=None, engine="python")
     tweets = tweets.iloc[:, :3].set_axis(COLUMNS, axis=1)
     films = pd.read_csv(data / "ml-latest-small/ratings.csv").iloc[:, :3].set_axis(COLUMNS, axis=1)
     some = films.sample(30_000, random_state=0)

@@ -1,6 +1,8 @@
-"""Top-ten lists beside those of other models: python -m benchmarks.lists DATA quality|recbole|coat|scale|new-user
+"""Top-ten lists beside those of other models: python -m benchmarks.lists DATA TABLE
 
 quality: ml-100k and ml-latest-small, with a tenth of each log held out, over three splits.
+future: the last tenth of MovieTweetings, after a refit on the rest.
+last: each user's last rating on ml-100k and MovieTweetings. With --sasrec, RecBole's SASRec too.
 recbole: RecBole's own split and metrics on ml-100k.
 coat: what the choice weight costs on randomly assigned items.
 scale: time and memory on a simulated log of 3 million ratings and 100,000 items. Run it alone.
@@ -9,11 +11,13 @@ new-user: the time that a loaded model takes for a new user.
 
 import argparse
 import copy
+import sys
 import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,16 +25,22 @@ import pandas as pd
 import psutil
 
 import recbole_damf
-from benchmarks.kinds_of_log import ML_100K
+from benchmarks.kinds_of_log import ML_100K, TWEETS
 from recbole_damf import BayesMF, Ratings, TrainingData
-from recbole_damf.core.choice_fit import fit_choice_model
+from recbole_damf.bridge.stock_models import fitted_stock_model
+from recbole_damf.choice.fit import fit_choice_model
 from recbole_damf.leaderboards.board import Leaderboard
 from recbole_damf.leaderboards.reports import plots
+from recbole_damf.metrics.judge import Judge
+from recbole_damf.model.baselines import recently_popular
 from recbole_damf.model.predictor import Predictor
 from recbole_damf.model.rated_items import RatedItems
 from recbole_damf.serving.ranking import best_items
 from recbole_damf.training.fit import fit
+from recbole_damf.training.refit import refit, whole_log
 from recbole_damf.training.run_options import Run
+
+from recbole.utils import get_model
 
 SPLITS = 3
 WEIGHTS = (0, 0.1, 0.25, 0.5, 1, 2)
@@ -49,6 +59,30 @@ def quality(folder: Path, out: str) -> None:
         board = lists_board("log", out, [*ours, "EASE"], splits=SPLITS)
         print_rows(name, board)
         Path(f"hits-and-dislikes-{name}.png").write_bytes(plots.hits_against_dislikes(board.content))
+
+
+def last(folder: Path, out: str) -> None:
+    for name, file in {"ml-100k": ML_100K, "MovieTweetings": folder / TWEETS}.items():
+        recbole_damf.convert_table(file, "log", out=out, split="last", overwrite=True)
+        sequential = ["SASRec"] if "--sasrec" in sys.argv and name == "ml-100k" else []
+        print_rows(name, lists_board("log", out, ["BayesMF:choice_weight=1", "EASE", *sequential]))
+
+
+def future(folder: Path, out: str) -> None:
+    recbole_damf.convert_table(folder / TWEETS, "log", out=out, split="time")
+    study = recbole_damf.load_dataset("log", out)
+    data, settings = study.training, BayesMF.Settings(choice_weight=0.5)
+    whole = whole_log(data, [data.valid])
+    ours = refit(BayesMF, whole, settings, fit(BayesMF, data, settings, Run()), Run()).predictor
+    judge = Judge(study.test, ["list_ndcg@10", "dislikes@10"], [whole.train], whole.shape)
+    # EASE has nothing to stop early, so it may validate on its own training ratings.
+    with fitted_stock_model(get_model("EASE"), {}, replace(whole, valid=data.valid)) as (ease, _):
+        for name, model in {
+            "EASE": ease,
+            "Recently popular": recently_popular(whole),
+            "BayesMF, weight 0.5": ours,
+        }.items():
+            print("| {} | {:.3f} | {:.0%} |".format(name, *judge.values(model).values()))
 
 
 def lists_board(dataset: str, out: str, models: list, **options: object) -> Leaderboard:
@@ -96,6 +130,7 @@ def long_tailed_log(n_users: int, n_items: int, n_ratings: int) -> TrainingData:
     users, items = np.divmod(pairs, n_items)
     values = 3.3 + 0.7 * (users % 100 == items % 100) + random.normal(0, 0.5, n_items)[items]
     log = Ratings(users, items, random.normal(values, 0.8).round().clip(1, 5))
+    log = replace(log, times=np.arange(len(log)))
     return TrainingData(n_users, n_items, log[:n_ratings], log[n_ratings:])
 
 
@@ -147,10 +182,19 @@ def new_user(folder: Path, out: str) -> None:
 
 
 def main() -> None:
-    tables = {"quality": quality, "recbole": on_recboles_split, "coat": coat, "scale": scale, "new-user": new_user}
+    tables = {
+        "quality": quality,
+        "future": future,
+        "last": last,
+        "recbole": on_recboles_split,
+        "coat": coat,
+        "scale": scale,
+        "new-user": new_user,
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("table", choices=tables)
+    parser.add_argument("--sasrec", action="store_true")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as out:
         tables[arguments.table](arguments.data, out)

@@ -18,7 +18,7 @@ from tests.helpers import ROOT
 
 LAYERS = [
     *("cli", "leaderboards", "tuning", "diagnosis", "bridge", "training", "methods", "core"),
-    *("serving", "model", "propensity", "metrics", "datasets", "io", "data"),
+    *("serving", "model", "choice", "propensity", "metrics", "datasets", "io", "data"),
 ]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 

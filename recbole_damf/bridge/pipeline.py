@@ -14,6 +14,7 @@ from recbole_damf.bridge.scoring.comparison import Comparison, ListQuality, comp
 from recbole_damf.bridge.scoring.evaluation import Evaluation, is_debiased
 from recbole_damf.bridge.stock_models import running_stock_model
 from recbole_damf.bridge.trainer import LightningTrainer
+from recbole_damf.choice.model import SIGNALS
 from recbole_damf.core.module import RatingModule
 from recbole_damf.datasets.folder import read_record
 from recbole_damf.errors import SettingsError
@@ -40,6 +41,8 @@ class TrainResult(Comparison):
     settings: dict[str, Any]
     # None for RecBole's own models, and where no liked rating of the log is held out.
     lists: ListQuality | None
+    # The weight of each signal in the saved choice model, if there is one.
+    choice_signals: dict[str, float] | None
     simulated: bool
     uniform_test: bool
     debiased: bool
@@ -107,6 +110,7 @@ def train(
         "loss_reason": None,
         "new_ids": None,
         "lists": None,
+        "choice_signals": None,
     }
     if ours:
         _describe_our_model(result, trainer, test_data.dataset)
@@ -131,6 +135,8 @@ def _describe_our_model(result: TrainResult, trainer: LightningTrainer, test: Ra
     result["debiased"] = is_debiased(trainer.model.method.name, settings)
     result["refitted"] = settings.refit
     result["settings"] = settings.model_dump()
+    if choice := filled(trainer.saved_predictor).choice:
+        result["choice_signals"] = dict(zip(SIGNALS, choice.blend.round(3).tolist(), strict=True))
 
 
 @contextmanager

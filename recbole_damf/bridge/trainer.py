@@ -34,6 +34,7 @@ from recbole_damf.core.saved_model import storable
 from recbole_damf.data.ratings import TrainingData, fingerprint_of
 from recbole_damf.errors import DataError
 from recbole_damf.io.safe_write import ensure_folder
+from recbole_damf.model.predictor import Predictor
 from recbole_damf.model.residuals import Residuals
 from recbole_damf.training.checkpoints import checkpoint_of, read_checkpoint
 from recbole_damf.training.distributed.launcher import keeping_ranks
@@ -69,6 +70,8 @@ class LightningTrainer(StockAttributes):
         super().__init__(config, model)
         self.saved_model_file = self._new_file_name()
         self.fitted: Fitted | None = None
+        # After a refit, that of the whole log.
+        self.saved_predictor: Predictor | None = None
         self._resumed_file: str | None = None
         # The weights that were scored, under the name of their file. After a refit, that file holds others.
         self._best: dict[str, dict[str, Tensor]] = {}
@@ -115,6 +118,7 @@ class LightningTrainer(StockAttributes):
         if settings.refit:
             data = whole_log(data, dataset.rest_of_log(validation.dataset if validation else None))
             fitted = refit(self.model.method, data, settings, fitted, run, first_weights)
+        self.saved_predictor = fitted.predictor
         if fitted.is_main:
             stored = saving.model_file_of(self.model, self.config, dataset, data, fitted, residuals)
             stored.save(Path(self.saved_model_file))

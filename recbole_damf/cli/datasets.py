@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _KINDS = "title, category, list, number, vector or ignore. May be repeated."
 # These are for a log that has times, and for one with no uniform sample.
-_LOG_ONLY = ("split", "test_share")
+_LOG_ONLY = ("split", "split_at", "test_share")
 
 
 @click.group()

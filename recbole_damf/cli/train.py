@@ -27,6 +27,15 @@ _LOSS_REASONS = {
     "correction": "A debiased model is expected to, on ratings that are as biased as the log.",
     None: "Try `recbole-damf tune`, or another model.",
 }
+_SIGNALS = {
+    "ease": "their own items",
+    "follows": "what follows what",
+    "together": "what is rated together",
+    "popularity": "all-time popularity",
+    "rising_now": "what is rising now",
+    "rising_lately": "what has risen lately",
+}
+_NOTABLE = 0.1
 _BASELINES = {"log_mean": "the log's mean", "biases": "user and item biases"}
 
 
@@ -70,6 +79,8 @@ def _report(result: "TrainResult") -> Iterator[str]:
     if result["lists"]:
         yield ""
         yield from _about_lists(result["lists"], result["settings"]["choice_weight"])
+    if result["choice_signals"]:
+        yield _about_choices(result["choice_signals"])
     if result["settings"]:
         yield ""
         if result["refitted"]:
@@ -125,11 +136,23 @@ def _about_new_ids(new: "NewIds") -> str:
 
 
 def _about_lists(lists: "ListQuality", choice_weight: float) -> Iterator[str]:
+    recent = lists["recently_popular"]
     yield (
         f"Top-ten lists for {lists['users']:,} users, judged by the held-out items that they liked:\n"
-        f"NDCG@10 is {lists['model']:.3f}, against {lists['most_popular']:.3f} for a list of the most popular items."
+        f"NDCG@10 is {lists['model']:.3f}, against {lists['most_popular']:.3f} for a list of the most popular items"
+        + ("." if recent is None else f" and {recent:.3f} for the recently popular ones.")
     )
+    best = max(lists["most_popular"], recent or 0)
     if not choice_weight:
         yield "For lists that people would choose from, train with --choice_weight=0.5."
-    elif lists["model"] < lists["most_popular"]:
-        yield f"The popular items do better. Try --choice_weight={2 * choice_weight:g}."
+    elif lists["model"] < best:
+        which = "recently popular" if best == recent else "popular"
+        yield f"The {which} items do better. Try --choice_weight={2 * choice_weight:g}."
+
+
+def _about_choices(weights: dict[str, float]) -> str:
+    strongest = sorted(
+        (name for name in weights if abs(weights[name]) >= _NOTABLE), key=lambda name: -abs(weights[name])
+    )
+    named = ", ".join(f"{_SIGNALS[name]} ({weights[name]:+.1f})" for name in strongest[:4])
+    return f"Users' choices follow {named or 'nothing'}."

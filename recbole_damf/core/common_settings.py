@@ -58,6 +58,7 @@ class CommonSettings(Validated):
         description="Above 0, the fit also learns what users choose, and lists are ranked by `log P(likes) + "
         "choice_weight x log P(chooses)`. Use 0.5 for lists that people will see. Predicted ratings do not change.",
     )
+    choice_time: bool = Field(True, description="Let the choice model follow the ratings' times, if they have any.")
     calibrate: bool = Field(False, description="Correct predictions by a line fitted on the MCAR sample.")
     uniform_mean: float | None = Field(
         None,

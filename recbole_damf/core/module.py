@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recbole_damf.choice.fit import fit_choice_model
 from recbole_damf.core import checkpoint_stamp, trainer_checks
-from recbole_damf.core.choice_fit import fit_choice_model
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.loaders import OneBatch
 from recbole_damf.core.networks import Network
@@ -285,7 +285,10 @@ class RatingModule(PredictingModule):
     def fit_choice_model(self) -> None:
         """The first step of a fit. It needs only the data, so it is done once."""
         if self.settings.choice_weight and not self._has_fitted_choice:
-            self.model.choice, self._has_fitted_choice = fit_choice_model(self.data, self.model.choice), True
+            self.model.choice, self._has_fitted_choice = (
+                fit_choice_model(self.data, self.model.choice, self.settings.choice_time),
+                True,
+            )
 
     def on_train_start(self) -> None:
         if self._trainer is not None and not self.has_our_trainer:

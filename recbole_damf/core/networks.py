@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from recbole_damf.choice.model import ChoiceModel
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.feature_effects import FeatureEffects, widened
 from recbole_damf.core.output_scaling import OutputScaling
@@ -13,7 +14,6 @@ from recbole_damf.core.scores import Score, Term
 from recbole_damf.data.features import Feature, field_name
 from recbole_damf.data.ratings import TrainingData, fingerprint_of
 from recbole_damf.errors import DataError, SettingsError, did_you_mean
-from recbole_damf.model.choice_model import ChoiceModel
 from recbole_damf.model.feature_map import FeatureMap
 from recbole_damf.model.model_file import CHOICE_KEY, keys_under
 from recbole_damf.model.predictor import Predictor
@@ -117,14 +117,18 @@ class Network(nn.Module):
             destination[prefix + COLUMNS_KEY] = torch.tensor(self.columns_checksum)
         # The choice model's size depends on the data, so it cannot be held in buffers.
         if self.choice is not None and self.choice_weight:
-            destination.update({prefix + CHOICE_KEY + name: tensor for name, tensor in self.choice.state().items()})
+            destination.update(
+                {prefix + CHOICE_KEY + name: torch.from_numpy(array) for name, array in self.choice.state().items()}
+            )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
         stored = state_dict.pop(prefix + COLUMNS_KEY, None)
         if stored is not None and stored.tolist() != self.columns_checksum:
             raise DataError(OTHER_FEATURES if self.features else "These weights need features: true. Set it.")
         if choice := keys_under(prefix + CHOICE_KEY, state_dict):
-            self.choice = ChoiceModel.from_state(choice, *self.shape)
+            self.choice = ChoiceModel.from_state(
+                {name: each.cpu().numpy() for name, each in choice.items()}, *self.shape
+            )
             for name in choice:
                 del state_dict[prefix + CHOICE_KEY + name]
         super()._load_from_state_dict(state_dict, prefix, *others)

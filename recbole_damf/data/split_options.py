@@ -1,5 +1,6 @@
 """The options of a split. They stand apart from `splits`, so that `--help` does not import NumPy."""
 
+from datetime import date
 from typing import Annotated, Literal, TypedDict
 
 from pydantic import Field
@@ -12,8 +13,14 @@ class SplitOptions(TypedDict, total=False):
 
     seed: Annotated[int, Field(0, ge=0, description="Seed of the split.")]
     split: Annotated[
-        Literal["random", "time"],
-        Field("random", description="Hold out random ratings of the log, or the latest ones."),
+        Literal["random", "time", "last"],
+        Field("random", description="Hold out random ratings of the log, the latest ones, or each user's last two."),
+    ]
+    split_at: Annotated[
+        str | date | float | None,
+        Field(
+            None, description="Test on all ratings from this date on, such as 2024-01-31, and validate just before it."
+        ),
     ]
     valid_share: Annotated[
         float, Field(USUAL_SHARE, ge=0, lt=0.5, description="Share of the log held out for validation.")
@@ -34,3 +41,7 @@ class SplitOptions(TypedDict, total=False):
             0.05, ge=0, lt=1, description="Share of the uniform sample that methods may use; the rest is the test set."
         ),
     ]
+
+
+def is_by_time(options: SplitOptions) -> bool:
+    return options["split"] != "random" or options["split_at"] is not None

@@ -2,15 +2,18 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from recbole_damf.data.splits import split_rows
 from recbole_damf.datasets.folder import check_target, write_dataset
 from recbole_damf.datasets.options import Output
 from recbole_damf.datasets.raw_study import RawStudy
 from recbole_damf.datasets.summary import Conversion, distributions
-from recbole_damf.errors import DataError
+from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.io.notes import Messages, note, warn
+from recbole_damf.io.options import DateOrder
 from recbole_damf.io.rating_frames import SIDES, in_canonical_order, pair_keys, take_rows
+from recbole_damf.io.tables.times import read_times
 
 
 def write_study(study: RawStudy, name: str, output: Output, messages: Messages) -> Conversion:
@@ -22,17 +25,22 @@ def write_study(study: RawStudy, name: str, output: Output, messages: Messages) 
     sets = in_canonical_order(sets)
     log, uniform = sets["log"], sets.get("uniform sample")
     times = log["timestamp"].to_numpy() if "timestamp" in log else None
-    log_rows, uniform_rows = split_rows(len(log), None if uniform is None else len(uniform), output, times)
+    test_from = None if output["split_at"] is None else _moment(output["split_at"], study.reading.get("date_order"))
+    raters = log["user_id"].cat.codes.to_numpy()
+    log_rows, uniform_rows = split_rows(
+        len(log), None if uniform is None else len(uniform), output, times, raters, test_from
+    )
+    kind = output["split"] if test_from is None else "time"
     parts = {part: take_rows(log, rows) for part, rows in log_rows.items()}
     if uniform is not None:
         parts |= {part: take_rows(uniform, rows) for part, rows in uniform_rows.items()}
-    if output["split"] == "time":
+    if kind == "time":
         _describe_time_split(parts, [part for part in log_rows if part != "train"])
     counts = {part: len(frame) for part, frame in parts.items()}
     record = {
         "source": study.source,
         "reading": study.reading,
-        "split": output["split"],
+        "split": kind,
         "split_seed": output["seed"],
         "uniform_test": uniform is not None,
         "simulated": output["simulated"] or study.source["kind"] == "simulation",
@@ -53,6 +61,14 @@ def write_study(study: RawStudy, name: str, output: Output, messages: Messages) 
         notes=messages.notes,
         warnings=messages.warnings,
     )
+
+
+def _moment(given: object, order_of_the_log: DateOrder | None) -> float:
+    """It is read as a time in the log would be."""
+    times = read_times(pa.array([str(given)]), "--split-at", lambda _: "--split-at", None, order_of_the_log)
+    if np.isnan(times.seconds[0]):
+        raise SettingsError(f"Cannot read --split-at {given}. Write it as 2024-01-31, or as the log writes its times.")
+    return float(times.seconds[0])
 
 
 def _used(ids: pd.Series) -> np.ndarray:

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Unpack
 
+from recbole_damf.data.split_options import is_by_time
 from recbole_damf.datasets.assemble import write_study
 from recbole_damf.datasets.folder import check_target
 from recbole_damf.datasets.options import (
@@ -73,7 +74,7 @@ def convert_table(
     if mcar is None and "mcar_share" in given:
         warn_of_unused(["mcar_share"], "There is no --mcar.")
     with collecting() as messages, never_advising(given=given):
-        ratings = read_log(log, reading, needs_times=output["split"] == "time")
+        ratings = read_log(log, reading, needs_times=is_by_time(output))
         uniform = None
         if mcar is not None:
             # Only the log needs these two columns.

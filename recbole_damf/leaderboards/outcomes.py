@@ -92,6 +92,8 @@ def trivial_models(data: TrainingData, judge: Judge) -> dict[str, tuple[frozense
     if predicts:
         models["Log mean"] = log_only, baselines.constant(data, data.train)
     models["Popularity"] = log_only, baselines.most_popular(data)
+    if data.train.has_times and any(map(is_of_lists, judge.keys)):
+        models["Recently popular"] = log_only, baselines.recently_popular(data)
     if predicts and data.mcar is not None:
         models["MCAR sample mean"] = frozenset({"mcar"}), baselines.constant(data, data.mcar)
     return models

@@ -10,7 +10,7 @@ import numpy as np
 from recbole_damf.core.module import RatingModule
 from recbole_damf.core.weighted import WeightedSettings
 from recbole_damf.data.ratings import Study
-from recbole_damf.data.splits import held_out_like
+from recbole_damf.data.splits import hold_out, how_split
 from recbole_damf.leaderboards.content import Content
 from recbole_damf.leaderboards.study_forms import binarised, binary_threshold
 from recbole_damf.metrics.catalogue import is_error, needs_labels, result_keys
@@ -191,7 +191,7 @@ class Lists(Graded):
         if not study.uniform_test:
             return study
         data, test = study.training, study.training.require_valid("A board of lists on a study with a random test")
-        train, valid = held_out_like(data.train, test)
+        train, valid = hold_out(data.train, how_split(data.train, test))
         share = data.train_share and data.train_share * len(train) / len(data.train)
         return replace(
             study, training=replace(data, train=train, valid=valid, train_share=share), test=test, uniform_test=False

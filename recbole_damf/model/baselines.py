@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recbole_damf.choice.signals import item_counts
 from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.model.predictor import Predictor
 
@@ -69,3 +70,8 @@ class RandomOrder:
 
     def ranking_scores_of_all_items(self, users: Tensor) -> Tensor:
         return torch.from_numpy(self._random.random((len(users), self._n_items)))
+
+
+def recently_popular(data: TrainingData) -> SameForAll:
+    """By the count with a half-life of a hundredth of the log's ratings."""
+    return SameForAll(item_counts(data.train, data.n_items)[1])

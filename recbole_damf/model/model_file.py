@@ -135,9 +135,11 @@ class ModelFile:
         if len(user_counts) > 1 or len(item_counts) > 1:
             raise ValueError("the ids do not match the tensors")
         if choice := keys_under(f"network.{CHOICE_KEY}", content["state_dict"]):
-            from recbole_damf.model.choice_model import ChoiceModel
+            from recbole_damf.choice.model import ChoiceModel
 
-            predictor.choice = ChoiceModel.from_state(choice, len(users), len(items))
+            predictor.choice = ChoiceModel.from_state(
+                {name: each.numpy() for name, each in choice.items()}, len(users), len(items)
+            )
             predictor.choice_weight = float(content["settings"]["choice_weight"])
         maps = {side: FeatureMap(**stored) for side, stored in content["feature_maps"].items()}
         for side, each in maps.items():

@@ -14,7 +14,7 @@ from recbole_damf.model.link import Link
 
 if TYPE_CHECKING:
     # It imports SciPy, which a model without one should not wait for.
-    from recbole_damf.model.choice_model import ChoiceModel
+    from recbole_damf.choice.model import ChoiceModel
 
 UNKNOWN = -1
 _PAIRS_PER_BLOCK = 32_768
@@ -107,7 +107,7 @@ class Predictor(nn.Module):
             return scores
         return self._joint_(scores, self.choice.log_chances(users.cpu().numpy()))
 
-    def _joint_(self, scores: Tensor, log_chances: Tensor) -> Tensor:
+    def _joint_(self, scores: Tensor, log_chances: np.ndarray) -> Tensor:
         """`log P(likes) + choice_weight x log P(chooses)`. It overwrites the scores."""
         assert self.choice is not None
         if self.link == Link.PROBIT:
@@ -116,7 +116,7 @@ class Predictor(nn.Module):
             log_likes = nn.functional.logsigmoid(scores)
         else:
             log_likes = _log_normal_cdf_(scores.sub_(self.choice.mean_rating).div_(self.choice.rating_error))
-        return log_likes.add_(log_chances.to(scores.device), alpha=self.choice_weight)
+        return log_likes.add_(torch.from_numpy(log_chances).to(scores.device), alpha=self.choice_weight)
 
     def unclipped_rating(self, scores: Tensor) -> Tensor:
         if self.link == Link.LOGIT_BEFORE_LINE:

@@ -149,10 +149,11 @@ def _as_columns(
             columns["prediction"] = predictor(torch.from_numpy(users), torch.from_numpy(picks.items)).numpy()
         columns |= _titles(model, picks.items)
         if predictor.choice is not None and options["explain"]:
-            reasons = predictor.choice.reasons(users, picks.items)
+            reasons, kinds = predictor.choice.reasons(users, picks.items)
             columns["because_id"] = np.where(reasons == UNKNOWN, "", items.names[reasons])
             if items.titles is not None:
                 columns["because_title"] = np.where(reasons == UNKNOWN, "", items.titles[reasons])
+            columns["because"] = kinds
         yield columns
         leaders.append(picks.items[picks.ranks == 1])
         np.add.at(times_listed, picks.items, 1)

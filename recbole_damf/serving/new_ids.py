@@ -80,7 +80,7 @@ def with_new_ids(
     history = Ratings.joined([given, earlier[was_trained_on & (earlier.users >= len(raters))]])
     rated = RatedItems.of(history, [earlier], len(users), len(model.items))
     if predictor.choice is not None:
-        predictor.choice = replace(predictor.choice, history=rated.training_pattern())
+        predictor.choice = predictor.choice.for_users(history, len(users))
     return replace(model, predictor=predictor, users=users, rated=rated)
 
 

@@ -27,7 +27,13 @@ class ListOptions(TypedDict, total=False):
             "Unset: as the model was trained.",
         ),
     ]
-    explain: Annotated[bool, Field(False, description="Name the user's own item that did most for each row.")]
+    explain: Annotated[
+        bool,
+        Field(
+            False,
+            description="Say what did most for each row: one of the user's own items, or that it is popular or rising.",
+        ),
+    ]
     include_rated: Annotated[bool, Field(False, description="Also list items that the user has rated.")]
 
 

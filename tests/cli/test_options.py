@@ -77,6 +77,11 @@ def holds_out_the_latest(folder):
 WRITING = {
     "seed": (3, {}, lambda folder: record_in(folder)["split_seed"] == 3),
     "split": ("time", {}, holds_out_the_latest),
+    "split_at": (
+        "2014-12-20",
+        {},
+        lambda folder: holds_out_the_latest(folder) and record_in(folder)["counts"]["test"] == 19,
+    ),
     "valid_share": (0.25, {}, lambda folder: record_in(folder)["counts"]["valid"] == 60),
     "test_share": (0.25, {}, lambda folder: record_in(folder)["counts"]["test"] == 60),
     "mcar_share": (0.25, {"mcar": "log.csv"}, lambda folder: record_in(folder)["counts"]["mcar"] == 60),

@@ -14,8 +14,9 @@ from sklearn.metrics import ndcg_score
 
 import recbole_damf
 from recbole_damf import Ratings, SettingsError, TrainingData, load_model
-from recbole_damf.core import choice_fit
-from recbole_damf.core.choice_fit import fit_choice_model, item_weights
+from recbole_damf.choice import ease
+from recbole_damf.choice.ease import item_weights
+from recbole_damf.choice.fit import fit_choice_model
 from recbole_damf.metrics.top_lists import ListTest
 from tests.helpers import as_labels, fit, rows_of
 
@@ -43,7 +44,7 @@ def test_each_items_weights_are_a_ridge_regression_on_the_other_items():
 def test_only_the_largest_weights_are_kept(monkeypatch):
     pattern = niches(200, 40, 6)
     whole = item_weights(pattern, 7.0, 40).toarray()
-    monkeypatch.setattr(choice_fit, "_HEAD_WEIGHTS", 10)
+    monkeypatch.setattr(ease, "_HEAD_WEIGHTS", 10)
     cut = item_weights(pattern, 7.0, 40).toarray()
     assert np.count_nonzero(cut) == pytest.approx(400, abs=1)
     assert np.abs(whole[cut == 0]).max() <= np.abs(cut[cut != 0]).min()

@@ -10,7 +10,7 @@ import torch
 from scipy.special import log_ndtr
 
 from recbole_damf import DataError, SettingsError, convert_table, load_dataset, load_model, register_backbone, train
-from recbole_damf.model.choice_model import FLOOR
+from recbole_damf.choice.model import FLOOR
 from tests.helpers import FIXTURES, recommender
 
 N_USERS, N_ITEMS, NEW = 120, 100, 20

@@ -32,8 +32,8 @@ def keep_ratings(module: Any) -> None:
 def _keeping_ratings(stock: Any, module: Any) -> Any:
     @functools.wraps(stock)
     def step(self: Any) -> None:
-        field = self.config["RATING_FIELD"]
-        if not self.config[OUR_METRICS] or field not in self.inter_feat or field == self.label_field:
+        field = self.config[OUR_METRICS] and self.config["RATING_FIELD"]
+        if not field or field not in self.inter_feat or field == self.label_field:
             return stock(self)
         ratings = self.inter_feat[field].copy()
         stock(self)

@@ -10,7 +10,7 @@ from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.metrics.catalogue import is_error, is_ours
 from recbole_damf.metrics.judge import Judge, Scorable
 from recbole_damf.metrics.top_lists import ListTest
-from recbole_damf.model.baselines import constant, fit_biases, most_popular
+from recbole_damf.model.baselines import constant, fit_biases, most_popular, recently_popular
 from recbole_damf.model.predictor import Predictor
 
 LossReason = Literal["no_signal", "correction"]
@@ -48,6 +48,8 @@ class ListQuality(TypedDict):
 
     model: float
     most_popular: float
+    # None for a log without times.
+    recently_popular: float | None
     users: int
 
 
@@ -99,7 +101,10 @@ def compare_lists(
     def ndcg(model: Scorable) -> float:
         return float(test.ndcg(test.lists(model.ranking_scores_of_all_items)).mean())
 
-    return ListQuality(model=ndcg(predictor), most_popular=ndcg(most_popular(data)), users=len(test.users))
+    recent = ndcg(recently_popular(data)) if data.train.has_times else None
+    return ListQuality(
+        model=ndcg(predictor), most_popular=ndcg(most_popular(data)), recently_popular=recent, users=len(test.users)
+    )
 
 
 def _errors_of_new_ids(predictor: Predictor, biases: Predictor, data: TrainingData, ratings: Ratings) -> NewIds | None:

@@ -1,0 +1,146 @@
+"""What points to a user's next choice, besides EASE.
+
+Ages are counted in ratings, so no unit of time is needed and a stray date does no harm. Ratings of one time share
+their places equally, so neither the order of the rows nor that of the ids counts.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse import csr_matrix, diags, vstack
+
+from recbole_damf.data.ratings import Ratings
+
+# As shares of the log's ratings: for what is rising now, and for what has risen lately.
+_HALF_LIVES = (0.01, 0.1)
+# An item gets `_DECAY ** d` from one that its user rated d steps before it.
+_DECAY, _MOST_STEPS = 0.8, 10
+# A user's own ratings count with a half-life of three steps.
+_OWN_DECAY, _MOST_OWN_STEPS = 0.5 ** (1 / 3), 15
+# More ratings at one time than this are an import, and say nothing of an order.
+_LARGEST_TIE = 30
+# Added to an item's sum before its row is divided by it, so that a rare item says less.
+_PRIOR_SUM = 20.0
+_KEPT_PER_ITEM, _RATINGS_PER_BLOCK = 50, 50_000
+# EASE knows enough about more active users, whose pairs would take most of the time.
+_MOST_RATINGS_TOGETHER = 100
+
+
+def item_counts(ratings: Ratings, n_items: int) -> np.ndarray:
+    """Three rows: each item's number of ratings, and the same with each half-life. Without times those are 0."""
+    counts = np.zeros((3, n_items), np.float32)
+    counts[0] = np.bincount(ratings.items, minlength=n_items)
+    if ratings.times is not None and ratings.has_times:
+        dated = np.flatnonzero(~np.isnan(ratings.times))
+        _, tie, sizes = np.unique(-ratings.times[dated], return_inverse=True, return_counts=True)
+        for row, share in enumerate(_HALF_LIVES, start=1):
+            weights = _mean_decay(0.5 ** (1 / (share * len(ratings))), sizes.cumsum() - sizes, sizes)
+            counts[row] = np.bincount(ratings.items[dated], weights[tie], n_items)
+    return counts
+
+
+def _mean_decay(rate: float, first: np.ndarray | int, count: np.ndarray) -> np.ndarray:
+    """The mean of `rate ** age` over `count` ages from `first` on."""
+    return rate**first * (1 - rate**count) / ((1 - rate) * count)
+
+
+@dataclass(frozen=True)
+class _Visits:
+    """Each user's ratings of one time, in the order of the users and then of the times."""
+
+    users: np.ndarray
+    # Visit v holds `items[starts[v] : starts[v + 1]]`.
+    starts: np.ndarray
+    items: np.ndarray
+
+    @classmethod
+    def of(cls, ratings: Ratings) -> "_Visits":
+        times = np.full(len(ratings), np.nan) if ratings.times is None else ratings.times
+        order = np.flatnonzero(~np.isnan(times))
+        order = order[np.lexsort((times[order], ratings.users[order]))]
+        users, times = ratings.users[order], times[order]
+        starts = np.flatnonzero((np.diff(users, prepend=-1) != 0) | (np.diff(times, prepend=np.nan) != 0))
+        return cls(users[starts], np.append(starts, len(order)), ratings.items[order])
+
+    def weighted(self, weights: np.ndarray, n_items: int) -> csr_matrix:
+        """Visits x items."""
+        sizes = np.diff(self.starts)
+        values = (weights * (sizes <= _LARGEST_TIE)).astype(np.float32).repeat(sizes)
+        matrix = csr_matrix((values, self.items, self.starts), shape=(len(sizes), n_items), copy=True)
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def latest_items(ratings: Ratings, n_users: int, n_items: int) -> csr_matrix:
+    """Users x items: how lately, among a user's own ratings, each came."""
+    visits = _Visits.of(ratings)
+    ages = visits.starts[np.searchsorted(visits.users, visits.users, "right")] - visits.starts[1:]
+    weights = _mean_decay(_OWN_DECAY, ages, np.diff(visits.starts)) * (ages < _MOST_OWN_STEPS)
+    entries = visits.weighted(weights, n_items).tocoo()
+    return csr_matrix((entries.data, (visits.users[entries.row], entries.col)), shape=(n_users, n_items))
+
+
+def what_follows(ratings: Ratings, n_items: int) -> tuple[csr_matrix, np.ndarray]:
+    """Items x items: how often the column's item came soon after the row's. Also each row's sum, before any is cut."""
+    visits = _Visits.of(ratings)
+    last_visits = np.searchsorted(visits.users, visits.users, "right") - 1
+    by_visit = visits.weighted(_mean_decay(_DECAY, 0, np.diff(visits.starts)), n_items)
+
+    def later_items(block: csr_matrix) -> csr_matrix:
+        later = block.indices[:, None] + np.arange(_MOST_STEPS + 1, dtype=block.indices.dtype)
+        is_own = later <= last_visits[block.indices, None]
+        steps = visits.starts.take(later, mode="clip") - visits.starts[block.indices + 1, None] + 1
+        # Within a visit, either of two items may have come first.
+        steps[:, 0] = 1
+        is_near = is_own & (steps <= _MOST_STEPS)
+        weights = (
+            block.data[:, None] * _DECAY ** np.arange(_MOST_STEPS + 1, dtype=np.float32).take(steps, mode="clip")
+        )[is_near]
+        starts = np.append(0, is_near.sum(axis=1).cumsum())[block.indptr]
+        return csr_matrix((weights, later[is_near], starts), shape=block.shape) @ by_visit
+
+    return _pairs(by_visit.T.tocsr(), later_items)
+
+
+def rated_together(history: csr_matrix) -> csr_matrix:
+    """Items x items: of those who rated the row's item, the share who rated the column's. Active users count less."""
+    counts = history.getnnz(axis=1)
+    usable = history[counts <= _MOST_RATINGS_TOGETHER]
+    discounted = diags(1 / np.sqrt(usable.getnnz(axis=1).clip(min=1)), dtype=np.float32) @ usable
+    return as_shares(*_pairs(usable.T.tocsr(), lambda block: block @ discounted))
+
+
+def as_shares(counts: csr_matrix, sums: np.ndarray) -> csr_matrix:
+    return (diags(1 / (sums + _PRIOR_SUM), dtype=np.float32) @ counts).tocsr()
+
+
+def as_counts(shares: csr_matrix, sums: np.ndarray) -> csr_matrix:
+    return (diags(sums + _PRIOR_SUM, dtype=np.float32) @ shares).tocsr()
+
+
+def _pairs(by_item: csr_matrix, partners: Callable[[csr_matrix], csr_matrix]) -> tuple[csr_matrix, np.ndarray]:
+    """The strongest partners of each item but itself, and the sum over all of them."""
+    blocks, sums = [], []
+    for first, last in _blocks(by_item):
+        block = partners(by_item[first:last])
+        block.data[block.indices == np.arange(first, last).repeat(np.diff(block.indptr))] = 0
+        sums.append(block @ np.ones(block.shape[1], np.float32))
+        blocks.append(strongest(block, _KEPT_PER_ITEM))
+    return vstack(blocks, format="csr"), np.concatenate(sums)
+
+
+def _blocks(by_item: csr_matrix) -> Iterator[tuple[int, int]]:
+    cuts = np.searchsorted(by_item.indptr, np.arange(0, by_item.nnz, _RATINGS_PER_BLOCK))
+    return pairwise(np.unique([0, *cuts, by_item.shape[0]]).tolist())
+
+
+def strongest(rows: csr_matrix, count: int) -> csr_matrix:
+    """At most so many entries of each row. It overwrites `rows`. Entries that tie for the last place all go."""
+    for row in np.flatnonzero(np.diff(rows.indptr) > count):
+        values = rows.data[rows.indptr[row] : rows.indptr[row + 1]]
+        # Equal sums may differ by their order of adding.
+        values[values <= np.partition(values, -count - 1)[-count - 1] * (1 + 1e-5)] = 0
+    rows.eliminate_zeros()
+    return rows.copy()
