@@ -23,7 +23,7 @@ SECTIONS = {
 WITH_RESULTS = ["convert_table", "calibrate", "diagnose", "survey", "tune", "leaderboard"]
 # Other classes have only Lightning's hooks and internal helpers.
 MEMBERS = {
-    "Recommender": "predict, recommend, recommend_in_blocks, similar",
+    "Recommender": "predict, recommend, recommend_in_blocks, similar, update, save",
     "Feature": "from_tokens, from_numbers",
     "RatingsDataModule": "from_loaders, training",
     "Method": "loss, forward, save_model",

@@ -50,6 +50,8 @@ def test_a_model_file_of_format_version_1_serves_the_later_commands(caplog):
     model = recbole_damf.load_model("model.pth")
     assert len(model.similar(model.item_ids[0], k=2)) == 2
     assert len(model.predict(TEST_FILE, ratings="dataset/sim/sim.train.inter")) == 34
+    assert "taken as unchanged" in caplog.text
+    model.recommend(ratings=pd.DataFrame({"item_id": model.item_ids[:2], "rating": [1, 5]}))
     assert "fitted only roughly" in caplog.text
     assert recbole_damf.calibrate("model.pth", TEST_FILE, "new.pth").answers == 34
     assert recbole_damf.load_model("new.pth").recommend().equals(model.recommend())

@@ -49,6 +49,7 @@ def model_file_of(
 
 def load_model_file(model: RatingModel, path: Path) -> ModelFile:
     stored = ModelFile.load(path)
+    stored.require_network(path)
     if fingerprint_of([stored.user_ids, stored.item_ids]) != model.ids_fingerprint:
         raise DataError(f"{path} was trained on other users or items. Use it with its own dataset and settings.")
     _load(model, keys_under("network.", stored.state_dict), stored.settings, path)

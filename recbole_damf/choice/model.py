@@ -162,6 +162,28 @@ class ChoiceModel:
         latest = None if self.follows is None else signals.latest_items(history, *shape)
         return replace(self, history=history.pattern(*shape).astype(np.float32), latest=latest)
 
+    def after(self, before: Ratings, log: Ratings, added: Ratings, n_users: int) -> Self:
+        """Once the ratings `added` have made `log` of `before`. The weights of EASE and of the blend stay."""
+        n_items, counts = (
+            len(self.popularity),
+            signals.item_counts(log if self.follows_time else replace(log, times=None), len(self.popularity)),
+        )
+        refreshed = replace(self.for_users(log, n_users), popularity=popularity_of(counts, n_users))
+        if self.counts is None:
+            return refreshed
+        if self.follows is None or self.follow_sums is None or not added:
+            return replace(refreshed, counts=counts)
+        (old, old_sums), (new, new_sums) = (
+            signals.what_follows(part, n_items) for part in signals.around(added, before, log)
+        )
+        follows, sums = (
+            signals.as_counts(self.follows, self.follow_sums) + (new - old),
+            self.follow_sums + (new_sums - old_sums),
+        )
+        return replace(
+            refreshed, counts=counts, follows=signals.as_shares(signals.pruned(follows), sums), follow_sums=sums
+        )
+
     def with_new_items(self, n_items: int) -> Self:
         """For a catalogue that has grown to this size. Nothing points to a new item, so it has the floors."""
         changes = {}

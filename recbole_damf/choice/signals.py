@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags, vstack
 
 from recbole_damf.data.ratings import Ratings
+from recbole_damf.validation import filled
 
 # As shares of the log's ratings: for what is rising now, and for what has risen lately.
 _HALF_LIVES = (0.01, 0.1)
@@ -51,6 +52,7 @@ class _Visits:
     """Each user's ratings of one time, in the order of the users and then of the times."""
 
     users: np.ndarray
+    times: np.ndarray
     # Visit v holds `items[starts[v] : starts[v + 1]]`.
     starts: np.ndarray
     items: np.ndarray
@@ -62,7 +64,16 @@ class _Visits:
         order = order[np.lexsort((times[order], ratings.users[order]))]
         users, times = ratings.users[order], times[order]
         starts = np.flatnonzero((np.diff(users, prepend=-1) != 0) | (np.diff(times, prepend=np.nan) != 0))
-        return cls(users[starts], np.append(starts, len(order)), ratings.items[order])
+        return cls(users[starts], times[starts], np.append(starts, len(order)), ratings.items[order])
+
+    @property
+    def last_of_user(self) -> np.ndarray:
+        return (np.bincount(self.users).cumsum() - 1)[self.users]
+
+    @property
+    def ages(self) -> np.ndarray:
+        """How many ratings its user gave after each visit."""
+        return self.starts[self.last_of_user + 1] - self.starts[1:]
 
     def weighted(self, weights: np.ndarray, n_items: int) -> csr_matrix:
         """Visits x items."""
@@ -76,7 +87,7 @@ class _Visits:
 def latest_items(ratings: Ratings, n_users: int, n_items: int) -> csr_matrix:
     """Users x items: how lately, among a user's own ratings, each came."""
     visits = _Visits.of(ratings)
-    ages = visits.starts[np.searchsorted(visits.users, visits.users, "right")] - visits.starts[1:]
+    ages = visits.ages
     weights = _mean_decay(_OWN_DECAY, ages, np.diff(visits.starts)) * (ages < _MOST_OWN_STEPS)
     entries = visits.weighted(weights, n_items).tocoo()
     return csr_matrix((entries.data, (visits.users[entries.row], entries.col)), shape=(n_users, n_items))
@@ -85,7 +96,7 @@ def latest_items(ratings: Ratings, n_users: int, n_items: int) -> csr_matrix:
 def what_follows(ratings: Ratings, n_items: int) -> tuple[csr_matrix, np.ndarray]:
     """Items x items: how often the column's item came soon after the row's. Also each row's sum, before any is cut."""
     visits = _Visits.of(ratings)
-    last_visits = np.searchsorted(visits.users, visits.users, "right") - 1
+    last_visits = visits.last_of_user
     by_visit = visits.weighted(_mean_decay(_DECAY, 0, np.diff(visits.starts)), n_items)
 
     def later_items(block: csr_matrix) -> csr_matrix:
@@ -102,6 +113,28 @@ def what_follows(ratings: Ratings, n_items: int) -> tuple[csr_matrix, np.ndarray
         return csr_matrix((weights, later[is_near], starts), shape=block.shape) @ by_visit
 
     return _pairs(by_visit.T.tocsr(), later_items)
+
+
+def around(added: Ratings, before: Ratings, after: Ratings) -> tuple[Ratings, Ratings]:
+    """Of a log before and after some ratings were added: those near enough to them to follow each other."""
+    n_users = after.users.max() + 1
+    is_touched, first_added = np.zeros(n_users, bool), np.full(n_users, np.inf)
+    is_touched[added.users] = True
+    before, after = before[is_touched[before.users]], after[is_touched[after.users]]
+    for part in (before, after):
+        own = part[np.isin(part.pair_keys, added.pair_keys)]
+        np.fmin.at(first_added, own.users, filled(own.times))
+    earlier = before[filled(before.times) < first_added[before.users]]
+    visits, start = _Visits.of(earlier), first_added.copy()
+    is_near = visits.ages < _MOST_STEPS
+    np.minimum.at(start, visits.users[is_near], visits.times[is_near])
+    return before[filled(before.times) >= start[before.users]], after[filled(after.times) >= start[after.users]]
+
+
+def pruned(counts: csr_matrix) -> csr_matrix:
+    counts.data[counts.data < 1e-4] = 0
+    counts.eliminate_zeros()
+    return strongest(counts, _KEPT_PER_ITEM)
 
 
 def rated_together(history: csr_matrix) -> csr_matrix:

@@ -16,7 +16,7 @@ from recbole_damf.training.distributed.ranks import RankError, is_main
 from recbole_damf.version import __version__
 
 # These show their notes. A leaderboard is hundreds of fits, whose notes would bury its table.
-_TALKATIVE = ("train", "predict", "recommend", "calibrate", "similar", "survey")
+_TALKATIVE = ("update", "train", "predict", "recommend", "calibrate", "similar", "survey")
 _ON_RANKS = ("demo", "train", "diagnose", "tune", "leaderboard")
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
@@ -95,6 +95,7 @@ for command in (
     models.predict,
     models.recommend,
     models.similar,
+    models.update,
     models.calibrate,
     experiments.diagnose,
     experiments.survey,

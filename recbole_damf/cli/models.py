@@ -1,9 +1,11 @@
-"""The commands that use a model file: `predict`, `recommend`, `similar` and `calibrate`."""
+"""The commands that use a model file: `predict`, `recommend`, `similar`, `update` and `calibrate`."""
 
 import glob
 import io
 import logging
+import secrets
 import sys
+import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -29,7 +31,7 @@ _out_flag = flags.flag(
 )
 _k_flag = click.option("-k", type=int, default=10, help="Items on each list.  [default: 10]")
 _reading_flags = flags.flags_of(Reading, RATING_FLAGS, unset_as_the_log=REMEMBERED)
-_ratings_flag = flags.flag("ratings", metavar="FILE", help="New users' ratings. They are fitted without retraining.")
+_ratings_flag = flags.flag("ratings", metavar="FILE", help="New ratings, which their users learn for this call.")
 _user_features_flag, _item_features_flag = (
     flags.flag(f"{side}_features", metavar="FILE", help=f"New {side}s' features, in the columns that were trained on.")
     for side in ("user", "item")
@@ -60,6 +62,7 @@ def predict(model_files: Sequence[str], pairs_file: str, out: Path | None, **opt
 @_k_flag
 @flags.flags_of(ListOptions)
 @flags.flag("candidates", metavar="FILE", help="The items to choose among, or users with the items for each.")
+@flags.flag("exclude", metavar="FILE", help="The items to leave out, or users with the items for each.")
 @_ratings_flag
 @_user_features_flag
 @_item_features_flag
@@ -73,7 +76,9 @@ def recommend(model_files: Sequence[str], users: tuple[str, ...], k: int, out: P
     from recbole_damf.serving import lists
     from recbole_damf.serving.loaded_model import LoadedModel
 
-    tables = {name: options.pop(name) for name in ("candidates", "ratings", "user_features", "item_features")}
+    tables = {
+        name: options.pop(name) for name in ("candidates", "exclude", "ratings", "user_features", "item_features")
+    }
     given = cast("RecommendOptions", flags.given(options))
     _write(lists.recommend(LoadedModel.of(_open(model_files)), users or None, k, given, **tables), out)
 
@@ -93,6 +98,28 @@ def similar(model_files: Sequence[str], item: str, out: Path | None, **options: 
     from recbole_damf.serving.loaded_model import LoadedModel
 
     _write([lists.similar(LoadedModel.of(_open(model_files)), item, **flags.given(options))], out)
+
+
+@click.command()
+@_model_files
+@click.argument("ratings")
+@_user_features_flag
+@_item_features_flag
+@flags.flag("out", metavar="MODEL_FILE", help="Where to write the model.  [default: a new file beside the old one]")
+@_reading_flags
+def update(model_files: Sequence[str], ratings: str, out: str | None, **options: Any) -> None:
+    """Teach a model new ratings, users and items, without its dataset.
+
+    Ratings that it has learnt already are passed over, so RATINGS may be the whole log.
+    """
+    from recbole_damf.serving.recommender import load_model
+
+    source = _newest(model_files)
+    stem = source.stem.partition("-updated-")[0]
+    target = out or source.with_name(f"{stem}-updated-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}.pth")
+    model = load_model(source).update(ratings, **flags.given(options))
+    model.save(target)
+    click.echo(f"{model.last_update}\nWrote {target}")
 
 
 @click.command()

@@ -125,6 +125,7 @@ class RatingModule(PredictingModule):
         if not self.has_network:
             self.model = self.build_network(self.data, settings)
         self.model.attach(self.data, settings)
+        self._data_as_given = self.data
         if data.usual_range != data.rating_range:
             self.data = replace(self.data, train=data.tamed(data.train))
         self.build_parts()
@@ -256,7 +257,9 @@ class RatingModule(PredictingModule):
         if self.global_rank == 0:
             ensure_folder(Path(path).parent)
             settings, predictor = self.settings.replace(refit=False), self.predictor()
-            model_file_of(self.name, settings, self.model, predictor, self.data, self._catalogue).save(Path(path))
+            model_file_of(self.name, settings, self.model, predictor, self._data_as_given, self._catalogue).save(
+                Path(path)
+            )
 
     def report(self, **terms: Tensor) -> None:
         """Log these values through Lightning, averaged over the epoch and the ranks."""

@@ -24,7 +24,12 @@ def check_content(content: dict[str, Any]) -> None:
     is_whole = {starts.dtype, items.dtype} <= {torch.int32, torch.int64} and trained.dtype == torch.bool
     if not is_whole or {starts.dim(), items.dim(), trained.dim()} != {1}:
         raise TypeError("the rated items are not a sparse pattern")
-    if content["residuals"] and not all(isinstance(number, float) for number in content["residuals"].values()):
+    values, times = content["rated_values"], content["rated_times"]
+    if values.dtype != torch.float32 or (times is not None and times.dtype != torch.float64):
+        raise TypeError("the ratings are not numbers")
+    if not isinstance(content["added_ratings"], int | None):
+        raise TypeError("the count of added ratings is no number")
+    if content["residuals"] and not all(isinstance(number, float | None) for number in content["residuals"].values()):
         raise TypeError("the residuals are not numbers")
     check_reading(content["reading"])
     _check_sizes(content)
@@ -38,6 +43,6 @@ def _check_sizes(content: dict[str, Any]) -> None:
         for size in filter(None, map(values.get, _SIZES)):
             sizes += size if isinstance(size, list | tuple) else [size]
     rows = max(len(content["tensors"]["user_bias"]), len(content["tensors"]["item_bias"]), *sizes)
-    held = sum(tensor.numel() for tensor in content["state_dict"].values())
+    held = sum(tensor.numel() for part in ("state_dict", "tensors") for tensor in content[part].values())
     if rows * max(sizes) > max(_FEWEST_VALUES, _TIMES_THE_FILE * held):
         raise ValueError("the settings ask for a larger network than the file holds")

@@ -51,11 +51,17 @@ class ModelFile:
     residuals: Residuals | None = None
     # For `user` and `item`, if the model was trained with such features. Releases before 0.3 stored none.
     feature_maps: dict[str, FeatureMap] = field(default_factory=dict)
+    # How many ratings `update` has added or changed since training. None if it never ran.
+    added_ratings: int | None = None
+
+    @property
+    def scale(self) -> StarScale:
+        return StarScale(*self.state_dict[_STARS_KEY].tolist())
 
     @property
     def star(self) -> float:
         """A quarter of the rating scale."""
-        return float(self.state_dict[_STARS_KEY][0])
+        return self.scale.unit
 
     @property
     def rating_range(self) -> tuple[float, float]:
@@ -63,13 +69,26 @@ class ModelFile:
         low, high = self.predictor.limits.tolist()
         if math.isfinite(high - low):
             return low, high
-        scale = StarScale(*self.state_dict[_STARS_KEY].tolist())
+        scale = self.scale
         return scale.zero + LOWEST * scale.unit, scale.zero + HIGHEST * scale.unit
 
     def calibrated(self) -> Self:
         """This file, once its predictor's line has been fitted to a uniform sample."""
         changes = {_LINE_KEY: self.predictor.line, _LINK_KEY: torch.tensor(int(self.predictor.link))}
         return replace(self, uses_mcar=True, state_dict=self.state_dict | changes)
+
+    def with_predictor(self, predictor: Predictor, rated: RatedItems) -> Self:
+        """This file for a predictor that no network stands behind. Training cannot go on from it."""
+        state = {key: self.state_dict[key] for key in (_LINE_KEY, _LINK_KEY, _STARS_KEY)}
+        if predictor.choice is not None:
+            state |= {
+                f"network.{CHOICE_KEY}{name}": torch.from_numpy(each) for name, each in predictor.choice.state().items()
+            }
+        return replace(self, predictor=predictor, rated=rated, state_dict=state)
+
+    def require_network(self, path: Path) -> None:
+        if self.added_ratings is not None:
+            raise DataError(f"{path} has been updated, so it matches no dataset. Open it with recbole_damf.load_model.")
 
     def save(self, path: Path) -> None:
         content = {
@@ -89,6 +108,9 @@ class ModelFile:
             "rated_starts": torch.from_numpy(self.rated.starts),
             "rated_items": torch.from_numpy(self.rated.items),
             "rated_trained": torch.from_numpy(self.rated.trained),
+            "rated_values": torch.from_numpy(self.rated.values),
+            "rated_times": None if self.rated.times is None else torch.from_numpy(self.rated.times),
+            "added_ratings": self.added_ratings,
             "config": self.config,
             "state_dict": self.state_dict,
             "refitted": self.refitted,
@@ -128,8 +150,11 @@ class ModelFile:
         else:
             predictor = Predictor.from_state(content["tensors"], link)
         users, items, titles = (json.loads(content[key]) for key in ("user_ids", "item_ids", "item_titles"))
-        pattern = (content[f"rated_{part}"].numpy() for part in ("starts", "items", "trained"))
-        rated = RatedItems(*pattern, n_items=len(items))  # type: ignore[misc]
+        starts, rated_items, trained, values = (
+            content[f"rated_{part}"].numpy() for part in ("starts", "items", "trained", "values")
+        )
+        times = None if content["rated_times"] is None else content["rated_times"].numpy()
+        rated = RatedItems(starts, rated_items, trained, len(items), values, times)
         user_counts = {len(users), len(set(users)), len(predictor.user_bias), len(rated.starts) - 1}
         item_counts = {len(items), len(set(items)), len(predictor.item_bias), len(titles or items)}
         if len(user_counts) > 1 or len(item_counts) > 1:
@@ -160,6 +185,7 @@ class ModelFile:
             reading=dict(content["reading"]),
             residuals=content["residuals"] and Residuals(**content["residuals"]),
             feature_maps=maps,
+            added_ratings=content["added_ratings"],
         )
 
 

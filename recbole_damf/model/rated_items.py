@@ -1,7 +1,7 @@
-"""Which items each user has rated. Plain arrays, so that recommending need not wait for SciPy's import."""
+"""The record of who rated what, how and when. Plain arrays, so that recommending need not wait for SciPy's import."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -14,43 +14,111 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class RatedItems:
-    """User u has rated `items[starts[u] : starts[u + 1]]`. `trained` marks the pairs that the model learnt from."""
+    """User u has rated `items[starts[u] : starts[u + 1]]`, in rising order.
+
+    `trained` marks the pairs that the model learnt from. Only those have a value and a time, and the others NaN, as
+    all do in a file of release 0.3. Without any time, `times` is None.
+    """
 
     starts: np.ndarray
     items: np.ndarray
     trained: np.ndarray
     n_items: int
+    values: np.ndarray
+    times: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         ordered = self.starts[0] == 0 and (np.diff(self.starts) >= 0).all()
-        whole = self.starts[-1] == len(self.items) == len(self.trained)
+        whole = all(
+            each is None or each.shape == (self.starts[-1],)
+            for each in (self.items, self.trained, self.values, self.times)
+        )
         if not (ordered and whole and 0 <= self.items.min(initial=0) <= self.items.max(initial=0) < self.n_items):
             raise ValueError("the rated items are not a sparse pattern")
 
     @classmethod
     def of(cls, trained_on: Ratings, others: Sequence[Ratings], n_users: int, n_items: int) -> Self:
-        from scipy.sparse import csr_matrix
+        """Of a repeated pair, the last training rating stands."""
+        keys, rows = np.unique(
+            np.concatenate([part.pair_keys for part in (trained_on[::-1], *others)]), return_index=True
+        )
+        trained = rows < len(trained_on)
 
-        rated = Ratings.joined([trained_on, *others])
-        trained = np.arange(len(rated)) < len(trained_on)
-        pattern = csr_matrix((trained, (rated.users, rated.items)), shape=(n_users, n_items))
-        return cls(pattern.indptr, pattern.indices, pattern.data, n_items)
+        def column(known: np.ndarray) -> np.ndarray:
+            values = np.full(len(keys), np.nan, known.dtype)
+            values[trained] = known[::-1][rows[trained]]
+            return values
 
-    def of_users(self, users: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each rating by these users: the user's place in `users`, the item, and whether it was trained on."""
-        counts = self.starts[users + 1] - self.starts[users]
-        places = np.repeat(np.arange(len(users)), counts)
-        within_user = np.arange(len(places)) - (counts.cumsum() - counts)[places]
-        entries = self.starts[users][places] + within_user
-        return places, self.items[entries], self.trained[entries]
+        starts = np.searchsorted(keys, np.arange(n_users + 1) << 32)
+        times = None if trained_on.times is None else column(trained_on.times)
+        return cls(starts, keys.astype(np.int32), trained, n_items, column(trained_on.values), times)
+
+    @property
+    def n_users(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def users(self) -> np.ndarray:
+        """The user of each entry."""
+        return np.arange(self.n_users).repeat(np.diff(self.starts))
+
+    def of_users(self, users: np.ndarray) -> "RatedItems":
+        """The record of these users, numbered by their places. The user -1 has rated nothing."""
+        counts = np.where(users >= 0, self.starts[users + 1] - self.starts[users], 0)
+        starts = np.append(0, counts.cumsum())
+        entries = np.arange(starts[-1]) + (self.starts[users] - starts[:-1]).repeat(counts)
+        times = None if self.times is None else self.times[entries]
+        return RatedItems(starts, self.items[entries], self.trained[entries], self.n_items, self.values[entries], times)
+
+    def grown(self, n_users: int, n_items: int) -> Self:
+        return replace(self, starts=np.pad(self.starts, (0, n_users - self.n_users), mode="edge"), n_items=n_items)
+
+    def find(self, ratings: Ratings) -> tuple[np.ndarray, np.ndarray]:
+        """For each pair: its entry, or else the one before which it belongs, and whether it is there."""
+        keys = np.append((self.users << 32) + self.items, np.iinfo(np.int64).max)
+        entries = np.searchsorted(keys, ratings.pair_keys)
+        return entries, keys[entries] == ratings.pair_keys
+
+    def trained_values(self, ratings: Ratings) -> tuple[np.ndarray, np.ndarray]:
+        """For each pair: whether the model learnt from it, and its rating then, or else NaN."""
+        entries, is_there = self.find(ratings)
+        is_trained = is_there & np.append(self.trained, False)[entries]
+        return is_trained, np.where(is_trained, np.append(self.values, np.float32("nan"))[entries], np.nan)
+
+    def with_ratings(self, ratings: Ratings) -> "RatedItems":
+        """These pairs as trained on. A rating without a time counts as later than all that have one."""
+        ratings = ratings.sorted_by_pair()
+        entries, is_there = self.find(ratings)
+
+        def merged(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            old = old.copy()
+            old[entries[is_there]] = new[is_there]
+            return np.insert(old, entries[~is_there], new[~is_there])
+
+        times = None
+        if self.times is not None:
+            given = np.full(len(ratings), np.nan) if ratings.times is None else ratings.times
+            now = max(np.fmax.reduce(each, initial=0) for each in (self.times, given)) + 1
+            times = merged(self.times, np.nan_to_num(given, nan=now))
+        starts = self.starts + np.append(0, np.bincount(ratings.users[~is_there], minlength=self.n_users).cumsum())
+        items, trained = merged(self.items, ratings.items), merged(self.trained, np.ones(len(ratings), bool))
+        return RatedItems(starts, items, trained, self.n_items, merged(self.values, ratings.values), times)
+
+    def training_ratings(self) -> Ratings:
+        """A value that is not known is 0 here."""
+        return Ratings(self.users, self.items, np.nan_to_num(self.values), times=self.times)[self.trained]
 
     def training_pattern(self) -> "csr_matrix":
         from scipy.sparse import csr_matrix
 
-        shape = len(self.starts) - 1, self.n_items
-        pattern = csr_matrix((self.trained, self.items, self.starts), shape=shape, dtype=np.float32, copy=True)
+        pattern = csr_matrix(
+            (self.trained, self.items, self.starts), shape=(self.n_users, self.n_items), dtype=np.float32, copy=True
+        )
         pattern.eliminate_zeros()
         return pattern
+
+    def user_counts(self) -> np.ndarray:
+        return np.diff(np.append(0, self.trained.cumsum())[self.starts])
 
     def item_counts(self) -> np.ndarray:
         """Each item's number of training ratings."""

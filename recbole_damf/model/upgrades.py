@@ -81,11 +81,16 @@ def _model_file_2_to_3(content: Content) -> Content:
 
 
 def _model_file_3_to_4(content: Content) -> Content:
-    """Format 3's splits by time were made on the times as RecBole rounds them."""
+    """Format 3 has no rating's value or time. Its splits by time were made on the times as RecBole rounds them."""
     config = dict(content["config"])
     if "given" in config:
         config["given"] = {"exact_times": False} | config["given"]
-    return content | {"config": config, "state_dict": _weights_3_to_4(content["state_dict"])}
+    record = {
+        "rated_values": torch.full((len(content["rated_items"]),), torch.nan),
+        "rated_times": None,
+        "added_ratings": None,
+    }
+    return content | record | {"config": config, "state_dict": _weights_3_to_4(content["state_dict"])}
 
 
 def _weights_3_to_4(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:

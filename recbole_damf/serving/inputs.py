@@ -6,12 +6,14 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
+from recbole_damf.data.ratings import Ratings
 from recbole_damf.errors import DataError
 from recbole_damf.io.options import Reading
 from recbole_damf.io.tables.reader import TableInput, read_candidates
 from recbole_damf.io.tables.sources import Source
 from recbole_damf.model.model_file import ModelFile
 from recbole_damf.model.predictor import UNKNOWN
+from recbole_damf.model.rated_items import RatedItems
 from recbole_damf.serving.ids import Ids, IdsInput, as_ids
 from recbole_damf.serving.loaded_model import LoadedModel
 
@@ -51,14 +53,28 @@ def candidates_in(
     candidates: IdsInput | TableInput, items: Ids, reading: Reading
 ) -> tuple[np.ndarray, list[str] | None]:
     """The rows of the items, and the user whom each is for. With no users, they are for everyone."""
-    users = None
-    if isinstance(candidates, str | PathLike | pd.DataFrame | Source):
-        table = read_candidates(candidates, reading)
-        rows = items.rows_in(table, "are no candidates")
-        if "user_id" in table:
-            users = table["user_id"].to_numpy(object).tolist()
-    else:
-        rows = items.rows(as_ids(candidates, "item"), "are no candidates")
+    rows, users = _items_or_pairs(candidates, items, reading, "are no candidates")
     if (rows == UNKNOWN).all():
         raise DataError(f"The model knows none of the candidates. Its items have ids such as {items.names[0]!r}.")
     return rows, users
+
+
+def exclusions_in(
+    exclude: IdsInput | TableInput, users: Ids, items: Ids, reading: Reading
+) -> tuple[np.ndarray, RatedItems | None]:
+    """Whether each item is left out for everyone, and what is left out for each of these users."""
+    rows, for_users = _items_or_pairs(exclude, items, reading, "cannot be excluded, and are on no list")
+    if for_users is None:
+        return np.isin(np.arange(len(items)), rows), None
+    pairs = Ratings(users.rows(for_users, on_unknown=None), rows, np.zeros(len(rows)))
+    pairs = pairs[(pairs.users != UNKNOWN) & (rows != UNKNOWN)]
+    return np.zeros(len(items), bool), RatedItems.of(pairs, [], len(users), len(items))
+
+
+def _items_or_pairs(
+    given: IdsInput | TableInput, items: Ids, reading: Reading, on_unknown: str
+) -> tuple[np.ndarray, list[str] | None]:
+    if not isinstance(given, str | PathLike | pd.DataFrame | Source):
+        return items.rows(as_ids(given, "item"), on_unknown), None
+    table = read_candidates(given, reading)
+    return items.rows_in(table, on_unknown), table["user_id"].to_numpy(object).tolist() if "user_id" in table else None

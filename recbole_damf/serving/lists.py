@@ -40,6 +40,7 @@ def recommend(
     k: int,
     given: RecommendOptions,
     candidates: "IdsInput | TableInput | None" = None,
+    exclude: "IdsInput | TableInput | None" = None,
     **tables: "TableInput | None",
 ) -> Iterator[Columns]:
     """The lists in blocks of users. Mistakes in the arguments are raised at once, before the first block.
@@ -47,7 +48,7 @@ def recommend(
     `tables` are those of `with_new_ids`.
     """
     options = completed(ListRequest, {**given, "k": k})
-    warn_of_unused_reading(given, candidates=candidates, **tables)
+    warn_of_unused_reading(given, candidates=exclude if candidates is None else candidates, **tables)
     names = None if users is None else as_ids(users, "user")
     brings_users = any(tables.get(name) is not None for name in ("ratings", "user_features"))
     if any(table is not None for table in tables.values()):
@@ -66,8 +67,15 @@ def recommend(
     rows = model.users.rows(names)
     if candidates is not None:
         offered, allowed = _among_candidates(model, Ids("user", names), rows, items, for_users, allowed, options)
+    excluded = None
+    if exclude is not None:
+        from recbole_damf.serving.inputs import exclusions_in
+
+        is_excluded, excluded = exclusions_in(exclude, Ids("user", names), model.items, given)
+        allowed = allowed & ~is_excluded
+    _warn_of_held_out_users(model, names, rows)
     rated = None if options["include_rated"] else model.rated
-    blocks = ranking.best_items(model.predictor, rows, options["k"], allowed, rated, offered)
+    blocks = ranking.best_items(model.predictor, rows, options["k"], allowed, rated, offered, excluded)
     return _as_columns(blocks, model, np.array(names, dtype=object), rows, options)
 
 
@@ -81,11 +89,25 @@ def similar(model: LoadedModel, item: str | int, **given: int) -> Columns:
     if count <= _BARELY_KNOWN:
         logger.warning("The item %s has only %d training rating(s), so this list is a guess.", label, count)
     scores = ranking.similarities(model.predictor, row)
-    scores[torch.from_numpy(~(_well_known(model, options["min_ratings"]) & learnt))] = scores[row] = -torch.inf
+    scores[
+        torch.from_numpy(
+            ~(_well_known(model, options["min_ratings"]) & learnt & ranking.share_a_public(model.rated, row))
+        )
+    ] = scores[row] = -torch.inf
     picks = top(scores[None], options["k"])
     _warn_of_barely_known(model, picks.items[:1], np.bincount(picks.items, minlength=len(model.items)))
     columns = {"rank": picks.ranks, "item_id": model.items.names[picks.items], "similarity": picks.scores}
     return columns | _titles(model, picks.items)
+
+
+def _warn_of_held_out_users(model: LoadedModel, names: list[str], rows: np.ndarray) -> None:
+    own = model.rated.of_users(rows)
+    if len(held_out := np.flatnonzero((np.diff(own.starts) > 0) & (own.user_counts() == 0))):
+        logger.warning(
+            "%d user(s) get a stranger's list, as all their ratings were held out of training: %s. Train with "
+            "--refit=true, or give the log to `recbole-damf update`.",
+            *(len(held_out), some_of([names[place] for place in held_out])),
+        )
 
 
 def _with_weight(model: LoadedModel, options: ListRequest) -> LoadedModel:
@@ -121,9 +143,8 @@ def _among_candidates(
     if too_rare := len(np.unique(items[known & ~allowed[items]])):
         logger.warning("%d candidate item(s) are left out by --min-ratings.", too_rare)
     allowed = allowed & np.isin(np.arange(len(allowed)), items)
-    known_places = np.flatnonzero(rows != UNKNOWN)
-    places, rated_items, _ = model.rated.of_users(rows[known_places])
-    rated = Ratings(known_places[places], rated_items, np.zeros(len(places)))[allowed[rated_items]]
+    own = model.rated.of_users(rows)
+    rated = Ratings(own.users, own.items, np.zeros(len(own.items)))[allowed[own.items]]
     offered = None
     if for_users is not None:
         pairs = Ratings(users.rows(for_users, on_unknown=None), items, np.zeros(len(items)))
@@ -154,6 +175,9 @@ def _as_columns(
             if items.titles is not None:
                 columns["because_title"] = np.where(reasons == UNKNOWN, "", items.titles[reasons])
             columns["because"] = kinds
+            own = model.rated.of_users(distinct := np.unique(users))
+            pairs = Ratings(np.searchsorted(distinct, users), reasons.clip(min=0), np.zeros(len(users)))
+            columns["because_rating"] = np.where(reasons == UNKNOWN, np.nan, own.trained_values(pairs)[1])
         yield columns
         leaders.append(picks.items[picks.ranks == 1])
         np.add.at(times_listed, picks.items, 1)

@@ -1,37 +1,83 @@
 """Users and items that arrive after training, with first ratings or with features."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
-from recbole_damf.data.ratings import Ratings
 from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.io.options import Reading
-from recbole_damf.io.tables.reader import TableInput, read_ratings
+from recbole_damf.io.tables.reader import TableInput
 from recbole_damf.io.tables.side_tables import read_features
 from recbole_damf.model.feature_map import effects_of
-from recbole_damf.model.pair_predictor import PairPredictor
 from recbole_damf.model.predictor import UNKNOWN
-from recbole_damf.model.rated_items import RatedItems
-from recbole_damf.serving.ids import Ids, some_of
-from recbole_damf.serving.inputs import check_not_swapped, check_on_scale
+from recbole_damf.serving.ids import Ids
+from recbole_damf.serving.learning import News, learnt_table, ratings_of, read_new_ratings
 from recbole_damf.serving.loaded_model import LoadedModel
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Described:
+class Described:
     """The ids in a table of features, and what the features add to the bias and the factors of each."""
 
     ids: list[str]
     effects: Tensor
     titles: list[str] | None
+
+
+@dataclass(frozen=True)
+class Side:
+    """Some users, or items, of which the model need not know all."""
+
+    ids: Ids
+    # Each one's row in the model, or `UNKNOWN`.
+    rows: np.ndarray
+    table: Tensor
+    # What features add to the table.
+    effects: Tensor
+    has_ratings: np.ndarray
+
+    @classmethod
+    def of(
+        cls, model: LoadedModel, ids: Ids, rows: np.ndarray, counts: np.ndarray, described: Described | None
+    ) -> "Side":
+        """New features take the place of earlier ones. A row that was fitted to ratings stays as it is."""
+        table, effects = model.predictor.table(ids.side, torch.from_numpy(rows)), _stored_effects(model, ids.side, rows)
+        if described:
+            places = ids.rows(described.ids)
+            is_free = counts[places] == 0
+            if not is_free.all():
+                logger.info(
+                    "%d %s(s) with features have training ratings, and keep their rows.", (~is_free).sum(), ids.side
+                )
+            table[places[is_free]] += described.effects[is_free] - effects[places[is_free]]
+            effects[places] = described.effects
+        return cls(ids, rows, table, effects, counts > 0)
+
+    @classmethod
+    def grown(
+        cls, model: LoadedModel, known: Ids, counts: np.ndarray, names: Sequence[str], described: Described | None
+    ) -> "Side":
+        """All that the model knows, followed by those that are new among the `names` and the `described`."""
+        new = [name for name in dict.fromkeys([*names, *(described.ids if described else ())]) if name not in known]
+        titles = None
+        if known.titles is not None:
+            given = dict(zip(described.ids, described.titles, strict=True)) if described and described.titles else {}
+            titles = [*known.titles, *(given.get(name, "") for name in new)]
+        rows = np.append(np.arange(len(known)), np.full(len(new), UNKNOWN))
+        return cls.of(
+            model, Ids(known.side, [*known.names, *new], titles), rows, np.pad(counts, (0, len(new))), described
+        )
+
+    @property
+    def has_features(self) -> np.ndarray:
+        # A row that no rating has touched holds all that is known of its id, also from a backbone's content.
+        return np.where(self.has_ratings, self.effects.numpy().any(axis=1), self.table.numpy().any(axis=1))
 
 
 def with_new_ids(
@@ -42,69 +88,46 @@ def with_new_ids(
     user_features: TableInput | None = None,
     item_features: TableInput | None = None,
 ) -> LoadedModel:
-    """The model with the items of `item_features` too.
+    """The model with the items of `item_features` too, and with users who have learnt `ratings`.
 
     If a table brings users, it serves those, followed by those of `others` that it knows. Its other users are left
     out, so that the cost does not grow with their number.
     """
     trained = model
     if item_features is not None:
-        model = _with_items(model, _read_features(model, "item", item_features, reading))
+        items = Side.grown(model, model.items, model.item_counts, (), describe(model, "item", item_features, reading))
+        rated, counts = (
+            replace(model.rated, n_items=len(items.ids)),
+            np.pad(model.item_counts, (0, len(items.ids) - len(model.items))),
+        )
+        model = replace(
+            model, predictor=model.predictor.for_items(items.table), items=items.ids, rated=rated, item_counts=counts
+        )
     if ratings is None and user_features is None:
         return model
-    raters, given = ([], Ratings(*np.zeros((3, 0)))) if ratings is None else _read_ratings(model, ratings, reading)
-    described = None if user_features is None else _read_features(model, "user", user_features, reading)
+    frame = None if ratings is None else read_new_ratings(model, ratings, reading)
+    raters = [] if frame is None else frame["user_id"].astype(object).unique().tolist()
+    model.users.warn_of_lookalikes(raters)
+    described = describe(model, "user", user_features, reading)
     known_others = (name for name in others if name in model.users)
-    users = Ids("user", list(dict.fromkeys([*raters, *(described.ids if described else ()), *known_others])))
-    rows = model.users.rows(users.names.tolist(), on_unknown=None)
-
-    known_places = np.flatnonzero(rows != UNKNOWN)
-    places, items, was_trained_on = model.rated.of_users(rows[known_places])
-    earlier = Ratings(known_places[places], items, np.zeros(len(items)))
-    has_ratings = np.bincount(earlier.users[was_trained_on], minlength=len(users)) > 0
-    if again := users.names[np.flatnonzero(has_ratings[: len(raters)])].tolist():
-        logger.warning(
-            "%d user(s) are in the model already, and the given ratings take the place of their earlier ones: %s",
-            *(len(again), some_of(again)),
+    ids = Ids("user", list(dict.fromkeys([*raters, *(described.ids if described else ()), *known_others])))
+    rows = model.users.rows(ids.names.tolist(), on_unknown=None)
+    rated = model.rated.of_users(rows)
+    users = Side.of(model, ids, rows, rated.user_counts(), described)
+    table = users.table
+    if frame is not None:
+        rated_items = model.items.rows_in(frame, "have ratings that cannot be used")
+        if (rated_items == UNKNOWN).all():
+            raise DataError(f"The model knows none of the rated items. Its ids look like {model.items.names[0]!r}.")
+        news = News.among(ratings_of(frame, ids.rows_in(frame), rated_items)[rated_items != UNKNOWN], rated)
+        table = learnt_table(
+            trained, "user", table, users.has_features, rated.training_pattern(), news, model.item_table
         )
-
-    table, effects = model.predictor.table("user", torch.from_numpy(rows)), _stored_effects(model, "user", rows)
-    if described:
-        _describe_(table, effects, has_ratings, users, described)
-    if raters:
-        # A row that no rating has touched holds all that is known beforehand, also from a backbone's content.
-        beforehand = effects.where(torch.from_numpy(has_ratings)[:, None], table)[: len(raters)]
-        table[: len(raters)] = _fitted_rows(trained, model, given, beforehand.numpy())
+        rated = rated.with_ratings(news.ratings)
     predictor = model.predictor.for_users(torch.from_numpy(rows), table)
-
-    history = Ratings.joined([given, earlier[was_trained_on & (earlier.users >= len(raters))]])
-    rated = RatedItems.of(history, [earlier], len(users), len(model.items))
     if predictor.choice is not None:
-        predictor.choice = predictor.choice.for_users(history, len(users))
-    return replace(model, predictor=predictor, users=users, rated=rated)
-
-
-def _with_items(model: LoadedModel, described: _Described) -> LoadedModel:
-    new = [place for place, name in enumerate(described.ids) if name not in model.items]
-    titles = None
-    if model.items.titles is not None:
-        titles = [*model.items.titles, *(described.titles[place] if described.titles else "" for place in new)]
-    items = Ids("item", [*model.items.names, *(described.ids[place] for place in new)], titles)
-    rows = np.append(np.arange(len(model.items)), np.full(len(new), UNKNOWN))
-    table, counts = model.predictor.table("item", torch.from_numpy(rows)), np.pad(model.item_counts, (0, len(new)))
-    _describe_(table, _stored_effects(model, "item", rows), counts > 0, items, described)
-    rated = replace(model.rated, n_items=len(items))
-    return replace(model, predictor=model.predictor.for_items(table), items=items, rated=rated, item_counts=counts)
-
-
-def _describe_(table: Tensor, effects: Tensor, has_ratings: np.ndarray, ids: Ids, described: _Described) -> None:
-    """Put the new effects in place of the earlier ones. A row that was fitted to ratings stays as it is."""
-    places = ids.rows(described.ids)
-    is_free = ~has_ratings[places]
-    if not is_free.all():
-        logger.info("%d %s(s) with features have training ratings, and keep their rows.", (~is_free).sum(), ids.side)
-    table[places[is_free]] += described.effects[is_free] - effects[places[is_free]]
-    effects[places] = described.effects
+        predictor.choice = predictor.choice.for_users(rated.training_ratings(), len(ids))
+    return replace(model, predictor=predictor, users=ids, rated=rated)
 
 
 def _stored_effects(model: LoadedModel, side: str, rows: np.ndarray) -> Tensor:
@@ -113,20 +136,9 @@ def _stored_effects(model: LoadedModel, side: str, rows: np.ndarray) -> Tensor:
     return model.stored.feature_maps[side].effects[rows] * torch.from_numpy(rows != UNKNOWN)[:, None]
 
 
-def _fitted_rows(trained: LoadedModel, served: LoadedModel, ratings: Ratings, beforehand: np.ndarray) -> Tensor:
-    """Features leave less of a row to the ratings, so users who have some get another prior than those without."""
-    rows, has_features = np.zeros_like(beforehand), beforehand.any(axis=1)
-    for with_features in np.unique(has_features):
-        prior = trained.row_prior_given_features if with_features else trained.row_prior
-        if served is not trained:
-            prior = prior.for_items_of(served.predictor)
-        is_chosen = has_features == with_features
-        own = ratings[is_chosen[ratings.users]]
-        rows[is_chosen] = prior.rows_for(replace(own, users=is_chosen.cumsum()[own.users] - 1), beforehand[is_chosen])
-    return torch.from_numpy(rows)
-
-
-def _read_features(model: LoadedModel, side: str, table: TableInput, reading: Reading) -> _Described:
+def describe(model: LoadedModel, side: str, table: TableInput | None, reading: Reading) -> Described | None:
+    if table is None:
+        return None
     stored = model.stored.feature_maps.get(side)
     if stored is None:
         raise SettingsError(
@@ -137,22 +149,4 @@ def _read_features(model: LoadedModel, side: str, table: TableInput, reading: Re
         logger.warning("The model ignores all its %s features, so it predicts every new %s alike.", side, side)
     known = model.users if side == "user" else model.items
     later = read_features(table, reading, side, stored.encodings, known.as_set())
-    return _Described(later.ids, effects_of(later.features, stored.weights), later.titles)
-
-
-def _read_ratings(model: LoadedModel, ratings: TableInput, reading: Reading) -> tuple[list[str], Ratings]:
-    """The table's users, and their ratings with the users numbered in that order."""
-    if isinstance(model.predictor, PairPredictor):
-        raise SettingsError(
-            f"New users' ratings cannot be added to the backbone {model.predictor.spec.backbone}, which has no factors "
-            "to fit for them. Train anew with their ratings, or use the backbone MF or LightGCN."
-        )
-    table = read_ratings(ratings, reading, model.stored.reading)
-    check_not_swapped(table, model)
-    check_on_scale(table["rating"].to_numpy(), model.stored)
-    items = model.items.rows_in(table, "have ratings that cannot be used")
-    if (items == UNKNOWN).all():
-        raise DataError(f"The model knows none of the rated items. Its ids look like {model.items.names[0]!r}.")
-    users, names = pd.factorize(table["user_id"].astype(object))
-    model.users.warn_of_lookalikes(names.tolist())
-    return names.tolist(), Ratings(users, items, table["rating"].to_numpy())[items != UNKNOWN]
+    return Described(later.ids, effects_of(later.features, stored.weights), later.titles)

@@ -1,5 +1,6 @@
 """The Python face of a trained model."""
 
+import logging
 from collections.abc import Iterator
 from functools import cached_property
 from os import PathLike
@@ -10,6 +11,7 @@ import pandas as pd
 import torch
 
 from recbole_damf.io.options import Reading
+from recbole_damf.io.table_output import check_suffix
 from recbole_damf.io.tables.reader import TableInput, read_pairs
 from recbole_damf.model.model_file import ModelFile
 from recbole_damf.serving import lists
@@ -18,7 +20,10 @@ from recbole_damf.serving.inputs import check_not_swapped
 from recbole_damf.serving.loaded_model import LoadedModel
 from recbole_damf.serving.new_ids import with_new_ids
 from recbole_damf.serving.options import RecommendOptions, warn_of_unused_reading
+from recbole_damf.serving.update import Update, updated
 from recbole_damf.validation import taking_options
+
+logger = logging.getLogger(__name__)
 
 
 class Recommender:
@@ -33,6 +38,7 @@ class Recommender:
     def __init__(self, stored: ModelFile) -> None:
         self._loaded = LoadedModel.of(stored)
         self.model, self.settings, self.uses_mcar = stored.model, stored.settings, stored.uses_mcar
+        self.last_update: Update | None = None
 
     @cached_property
     def user_ids(self) -> pd.Index:
@@ -56,7 +62,7 @@ class Recommender:
 
         Args:
             pairs: A table of users and items.
-            ratings: A table of new users' ratings, from which they are predicted without retraining.
+            ratings: A table of new ratings, which their users learn for this call.
             user_features: A table of new users' features, with the columns of the one that was trained on.
             item_features: The same for new items.
         """
@@ -81,6 +87,7 @@ class Recommender:
         k: int = 10,
         *,
         candidates: IdsInput | TableInput | None = None,
+        exclude: IdsInput | TableInput | None = None,
         ratings: TableInput | None = None,
         user_features: TableInput | None = None,
         item_features: TableInput | None = None,
@@ -97,12 +104,13 @@ class Recommender:
                 and `user_features`, or else those in `candidates`, or else all.
             k: The length of each list.
             candidates: A list or table of the items to choose among, or a table of users and the items for each.
-            ratings: A table of new users' ratings, from which they get lists without retraining.
+            exclude: The same for items to leave out.
+            ratings: A table of new ratings, which their users learn for this call.
             user_features: A table of new users' features, with the columns of the one that was trained on.
             item_features: The same for new items.
         """
         tables = {"ratings": ratings, "user_features": user_features, "item_features": item_features}
-        blocks = lists.recommend(self._loaded, users, k, options, candidates, **tables)
+        blocks = lists.recommend(self._loaded, users, k, options, candidates, exclude, **tables)
         return pd.concat(map(_frame, blocks), ignore_index=True)
 
     @taking_options
@@ -112,6 +120,7 @@ class Recommender:
         k: int = 10,
         *,
         candidates: IdsInput | TableInput | None = None,
+        exclude: IdsInput | TableInput | None = None,
         ratings: TableInput | None = None,
         user_features: TableInput | None = None,
         item_features: TableInput | None = None,
@@ -120,10 +129,43 @@ class Recommender:
         """The rows of `recommend`, a bounded number of users at a time. It takes the same arguments.
 
         Args:
-            users: As in `recommend`, as are the next five.
+            users: As in `recommend`, as are the next six.
         """
         tables = {"ratings": ratings, "user_features": user_features, "item_features": item_features}
-        return map(_frame, lists.recommend(self._loaded, users, k, options, candidates, **tables))
+        return map(_frame, lists.recommend(self._loaded, users, k, options, candidates, exclude, **tables))
+
+    @taking_options
+    def update(
+        self,
+        ratings: TableInput,
+        *,
+        user_features: TableInput | None = None,
+        item_features: TableInput | None = None,
+        **reading: Unpack[Reading],
+    ) -> "Recommender":
+        """A new model that has also learnt these ratings. Its `last_update` says how. This one stays as it is.
+
+        Args:
+            ratings: Of any users and items, new or known. Those that the model has learnt already are passed over.
+            user_features: A table of new users' features, with the columns of the one that was trained on.
+            item_features: The same for new items.
+        """
+        warn_of_unused_reading(reading, ratings=ratings, user_features=user_features, item_features=item_features)
+        stored, report = updated(self._loaded, ratings, user_features, item_features, reading)
+        if report.is_retraining_due:
+            logger.warning("Over a fifth of the model's ratings came by updates. Train anew on the whole log.")
+        model = Recommender(stored)
+        model.last_update = report
+        return model
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model file. If that fails, any earlier file of this name is left whole.
+
+        Args:
+            path: The file, such as `model.pth`.
+        """
+        check_suffix(Path(path), "A model file", [".pth", ".pt"])
+        self._loaded.stored.save(Path(path))
 
     def similar(self, item: str | int, k: int = 10, min_ratings: int = 0) -> pd.DataFrame:
         """`rank`, `item_id`, `similarity` and any `title` of the items that the same users like.
@@ -140,7 +182,7 @@ def load_model(path: str | PathLike[str]) -> Recommender:
     """Open a model file. It needs no dataset, and runs no code from the file.
 
     Args:
-        path: A `.pth` file that `train` or `calibrate` wrote.
+        path: A `.pth` file that `train`, `update` or `calibrate` wrote.
     """
     return Recommender(ModelFile.load(Path(path)))
 

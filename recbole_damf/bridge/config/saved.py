@@ -73,6 +73,7 @@ def describe_config(config: Config) -> dict[str, Any]:
 
 def as_stock_checkpoint(stored: ModelFile, path: Path) -> dict[str, Any]:
     """What RecBole expects of `torch.load`."""
+    stored.require_network(path)
     method = method_named(stored.model)
     try:
         dataset, places = (str(stored.config["dataset"]), [Path(place) for place in stored.config["data_paths"]])

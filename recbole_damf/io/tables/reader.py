@@ -97,7 +97,9 @@ def read_log(table: TableInput, reading: Reading, log: Log | None = None, needs_
     return Log(_transformed(merge_repeats(rows, reading["duplicates"]), name, reading), record)
 
 
-def read_ratings(table: TableInput, reading: Reading, remembered: saved_layout.Record | None = None) -> pd.DataFrame:
+def read_ratings(
+    table: TableInput, reading: Reading, remembered: saved_layout.Record | None = None, with_times: bool = False
+) -> pd.DataFrame:
     """One `rating` for each pair, with the log's transform and missing value.
 
     A table of only items and ratings is that of one person, who gets the id `NEW_USER`.
@@ -106,7 +108,11 @@ def read_ratings(table: TableInput, reading: Reading, remembered: saved_layout.R
     with advising(reading, RATING_FLAGS):
         reading = saved_layout.recall_options(reading, record)
         found = _scan(table, reading, (*_RATINGS, "time"), record, user_optional=True)
-        return _one_rating_each(_rated_rows(found, reading), reading, record)
+        rows = _rated_rows(found, reading)
+        if with_times:
+            rows = _dated(rows, reading, record)[0]
+            return _transformed(merge_repeats(rows, reading["duplicates"]), rows.grid.name, reading)
+        return _one_rating_each(rows, reading, record)
 
 
 def read_numbered_ratings(table: TableInput, reading: Reading) -> pd.DataFrame:
