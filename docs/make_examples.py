@@ -29,6 +29,10 @@ def write_tables(world: FilmClub, log: recbole_damf.Ratings) -> None:
     catalogue.to_csv(FOLDER / "films.csv", index_label="film")
     ratings = pd.DataFrame({"member": log.users + 1, "film": log.items + 1, "stars": log.values.astype(int)})
     ratings.to_csv(FOLDER / "ratings.csv", index=False)
+    later = world.draw_log(np.random.default_rng(1))
+    later = later[~later.is_among([log])][::20]
+    this_week = pd.DataFrame({"member": later.users + 1, "film": later.items + 1, "stars": later.values.astype(int)})
+    this_week.to_csv(FOLDER / "this_week.csv", index=False)
     ids = dict(zip(catalogue["title"], catalogue.index, strict=True))
     newcomer = pd.DataFrame({"film": [ids[title] for title in NEWCOMER], "stars": NEWCOMER.values()})
     newcomer.to_csv(FOLDER / "newcomer.csv", index=False)

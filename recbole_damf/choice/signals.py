@@ -35,16 +35,19 @@ def item_counts(ratings: Ratings, n_items: int) -> np.ndarray:
     counts[0] = np.bincount(ratings.items, minlength=n_items)
     if ratings.times is not None and ratings.has_times:
         dated = np.flatnonzero(~np.isnan(ratings.times))
-        _, tie, sizes = np.unique(-ratings.times[dated], return_inverse=True, return_counts=True)
+        dated = dated[np.argsort(-ratings.times[dated])]
+        firsts = np.flatnonzero(np.diff(ratings.times[dated], prepend=np.nan) != 0)
+        sizes, items = np.diff(firsts, append=len(dated)), ratings.items[dated]
         for row, share in enumerate(_HALF_LIVES, start=1):
-            weights = _mean_decay(0.5 ** (1 / (share * len(ratings))), sizes.cumsum() - sizes, sizes)
-            counts[row] = np.bincount(ratings.items[dated], weights[tie], n_items)
+            weights = _mean_decay(0.5 ** (1 / (share * len(ratings))), firsts, sizes)
+            counts[row] = np.bincount(items, weights.repeat(sizes), n_items)
     return counts
 
 
 def _mean_decay(rate: float, first: np.ndarray | int, count: np.ndarray) -> np.ndarray:
     """The mean of `rate ** age` over `count` ages from `first` on."""
-    return rate**first * (1 - rate**count) / ((1 - rate) * count)
+    log_rate = np.log(rate)
+    return np.exp(log_rate * first) * np.expm1(log_rate * count) / (np.expm1(log_rate) * count)
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,9 @@ class _Visits:
     def of(cls, ratings: Ratings) -> "_Visits":
         times = np.full(len(ratings), np.nan) if ratings.times is None else ratings.times
         order = np.flatnonzero(~np.isnan(times))
-        order = order[np.lexsort((times[order], ratings.users[order]))]
+        # Several times as fast as `lexsort`.
+        order = order[np.argsort(times[order])]
+        order = order[np.sort((ratings.users[order] << 32) + np.arange(len(order))) & (2**32 - 1)]
         users, times = ratings.users[order], times[order]
         starts = np.flatnonzero((np.diff(users, prepend=-1) != 0) | (np.diff(times, prepend=np.nan) != 0))
         return cls(users[starts], times[starts], np.append(starts, len(order)), ratings.items[order])

@@ -18,7 +18,7 @@ from recbole_damf.serving.ids import Ids
 if TYPE_CHECKING:
     from recbole_damf.serving.row_prior import RowPrior
 
-_HISTORY_SIZE, _MOST_RATINGS_FOR_HISTORIES = 16, 500_000
+_HISTORY_SIZE, _MOST_RATINGS_FOR_HISTORIES = 16, 300_000
 
 logger = logging.getLogger(__name__)
 

@@ -70,7 +70,9 @@ class RowPrior:
         gram = centred.T @ centred
         ridge = np.diag(gram.diagonal() * (_RIDGE + len(gram) / len(ids)) + 1e-9)
         self._coefficients = np.linalg.solve(gram + ridge, centred.T @ (rows - self._typical_row))
-        self._covariance = self._fit_covariance(rows - self.means(pattern), pattern, partners)
+        self._covariance = self._fit_covariance(
+            rows - self.means(pattern), pattern, partners, len(active) > 10 * _MOST_IDS
+        )
 
     def means(self, pattern: csr_matrix) -> np.ndarray:
         """The rows that are expected of ids with these partners."""
@@ -83,9 +85,14 @@ class RowPrior:
         # The regression knows nothing of ids with more or fewer ratings than all that it was fitted on.
         return np.column_stack([np.log(counts.clip(*self._count_range)), diags(1 / (counts + 3)) @ sums])
 
-    def _fit_covariance(self, departures: np.ndarray, pattern: csr_matrix, partners: np.ndarray) -> np.ndarray:
+    def _fit_covariance(
+        self, departures: np.ndarray, pattern: csr_matrix, partners: np.ndarray, is_large: bool
+    ) -> np.ndarray:
         """Trained rows are shrunk towards the mean, so each id's posterior variance is added to their spread."""
         seen = departures.T @ departures / len(departures)
+        if is_large:
+            # The mean posterior variance needs fewer ids, and takes most of the time.
+            pattern = pattern[::5]
         inputs = (_inputs(partners[own]) for own in np.split(pattern.indices, pattern.indptr[1:-1]))
         information = np.array([each.T @ each for each in inputs]) * self._information
         covariance, identity = 2 * seen, np.eye(len(seen))

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from recbole_damf.choice.fit import fit_choice_model
+from recbole_damf.choice.model import ChoiceModel
+from recbole_damf.data.ratings import TrainingData
 from recbole_damf.digits import shown
 from recbole_damf.errors import DataError
 from recbole_damf.io.options import Reading
@@ -20,6 +23,7 @@ from recbole_damf.serving.new_ids import Side, describe
 
 # Steps move rows within the space that training found. It is tested up to this share of new ratings.
 _MOST_NEW = 0.2
+_GROWTH_BETWEEN_CHOICE_FITS = 0.02
 
 logger = logging.getLogger(__name__)
 
@@ -91,10 +95,9 @@ def updated(
     news = News.among(ratings_of(frame, users.ids.rows_in(frame), items.ids.rows_in(frame)), rated)
     before = model.predictor.for_items(items.table).for_users(torch.from_numpy(users.rows), users.table)
     after, rated_after = _learnt(model, before, users, items, rated, news), rated.with_ratings(news.ratings)
+    counts = stored.added_ratings or 0, (stored.added_ratings or 0) + len(news.ratings)
     if before.choice is not None:
-        after.choice = before.choice.after(
-            rated.training_ratings(), rated_after.training_ratings(), news.ratings, rated.n_users
-        )
+        after.choice = _choice_after(before.choice, rated, rated_after, news, counts)
 
     added = news.ratings[np.isnan(news.replaced)]
     effects = {"user": users.effects, "item": items.effects}
@@ -104,7 +107,7 @@ def updated(
         item_ids=items.ids.names.tolist(),
         item_titles=None if items.ids.titles is None else items.ids.titles.tolist(),
         feature_maps={side: replace(each, effects=effects[side]) for side, each in stored.feature_maps.items()},
-        added_ratings=(stored.added_ratings or 0) + len(news.ratings),
+        added_ratings=counts[1],
     )
     return result, Update(
         added=len(added),
@@ -114,8 +117,21 @@ def updated(
         new_items=len(items.ids) - len(model.items),
         mse_before=before.evaluate(added, ["mse"])["mse"] if added else None,
         mse_at_training=stored.residuals.held_out_mse if stored.residuals else None,
-        share_since_training=min(1, (result.added_ratings or 0) / int(rated_after.trained.sum())),
+        share_since_training=min(1, counts[1] / int(rated_after.trained.sum())),
     )
+
+
+def _choice_after(
+    choice: ChoiceModel, before: RatedItems, after: RatedItems, news: News, added: tuple[int, int]
+) -> ChoiceModel:
+    """Histories and trends are refreshed each time. Now and then the weights are fitted anew, or new hits would lag."""
+    log = after.training_ratings()
+    step = max(1, _GROWTH_BETWEEN_CHOICE_FITS * (len(log) - added[1]))
+    if added[0] // step == added[1] // step:
+        return choice.after(before.training_ratings(), log, news.ratings, after.n_users)
+    anew = fit_choice_model(TrainingData(after.n_users, after.n_items, log), choice, choice.follows_time)
+    # A file of release 0.3 lacks the ratings' values.
+    return replace(anew, mean_rating=choice.mean_rating)
 
 
 def _check_meets(model: LoadedModel, frame: pd.DataFrame, users: Side, items: Side) -> None:
@@ -131,8 +147,8 @@ def _check_meets(model: LoadedModel, frame: pd.DataFrame, users: Side, items: Si
             model.items.names[0],
         )
     swapped = frame.rename(columns={"user_id": "item_id", "item_id": "user_id"})
-    as_read, other_way = (_share_trained_on(model, each) for each in (frame, swapped))
-    if len(frame) >= 20 and other_way > as_read + 0.4:
+    other_way = _share_trained_on(model, swapped)
+    if len(frame) >= 20 and other_way > 0.4 and other_way > _share_trained_on(model, frame) + 0.4:
         raise DataError(
             f"With users and items the other way round, the model knows {other_way:.0%} of these pairs, so the columns "
             "are swapped. Name them with --user-column and --item-column."
