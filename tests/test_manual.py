@@ -57,7 +57,7 @@ def test_only_times_and_last_digits_may_differ():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("page", "n_steps"), [("docs/tutorial.md", 8), ("README.md", 1)])
+@pytest.mark.parametrize(("page", "n_steps"), [("docs/tutorial.md", 9), ("README.md", 1)])
 def test_the_output_that_is_shown_is_real_and_has_no_warning(cli, page, n_steps):
     shutil.copytree(ROOT / "examples", "examples")
     steps = steps_of(page)

@@ -16,7 +16,7 @@ class Residuals:
     # Above 0 for a debiased model, which predicts the log's ratings too low on purpose.
     mean: float
     variance: float
-    # Of the predictions as they are served, on the validation ratings.
+    # On the validation ratings.
     held_out_mse: float | None = None
 
     @classmethod
@@ -26,8 +26,13 @@ class Residuals:
         return cls(
             float(parts[0].mean()),
             float(np.mean([part.var() for part in parts])),
-            predictor.evaluate(data.valid, ["mse"])["mse"] if data.valid else None,
+            error_on_the_log(predictor, data.valid) if data.valid else None,
         )
+
+
+def error_on_the_log(predictor: Predictor, ratings: Ratings) -> float:
+    """The MSE without any calibration, which moves predictions away from the log on purpose."""
+    return predictor.with_tensors(line=predictor.line.new_tensor([1.0, 0.0])).evaluate(ratings, ["mse"])["mse"]
 
 
 def _residuals(predictor: Predictor, ratings: Ratings) -> np.ndarray:

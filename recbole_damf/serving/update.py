@@ -17,6 +17,7 @@ from recbole_damf.io.tables.reader import TableInput
 from recbole_damf.model.model_file import ModelFile
 from recbole_damf.model.predictor import Predictor
 from recbole_damf.model.rated_items import RatedItems
+from recbole_damf.model.residuals import error_on_the_log
 from recbole_damf.serving.learning import News, learnt_table, ratings_of, read_new_ratings
 from recbole_damf.serving.loaded_model import LoadedModel
 from recbole_damf.serving.new_ids import Side, describe
@@ -38,7 +39,7 @@ class Update:
         unchanged: Those that it knew already.
         new_users: The users that it did not have.
         new_items: The same for items.
-        mse_before: Its error on the added ratings before it learnt them. None if there are none.
+        mse_before: Its error on the added ratings before it learnt them, without any calibration. None if there are none.
         mse_at_training: Its error on validation ratings when it was trained, if the file records that.
         share_since_training: The share of all its ratings that came by updates.
     """
@@ -115,7 +116,7 @@ def updated(
         unchanged=len(frame) - len(news.ratings),
         new_users=len(users.ids) - len(model.users),
         new_items=len(items.ids) - len(model.items),
-        mse_before=before.evaluate(added, ["mse"])["mse"] if added else None,
+        mse_before=error_on_the_log(before, added) if added else None,
         mse_at_training=stored.residuals.held_out_mse if stored.residuals else None,
         share_since_training=min(1, counts[1] / int(rated_after.trained.sum())),
     )
