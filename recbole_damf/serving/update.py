@@ -39,7 +39,7 @@ class Update:
         unchanged: Those that it knew already.
         new_users: The users that it did not have.
         new_items: The same for items.
-        mse_before: Its error on the added ratings before it learnt them, without any calibration. None if there are none.
+        mse_before: Its uncalibrated error on the added ratings, before it learnt them. None if there are none.
         mse_at_training: Its error on validation ratings when it was trained, if the file records that.
         share_since_training: The share of all its ratings that came by updates.
     """
