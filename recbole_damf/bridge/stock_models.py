@@ -154,7 +154,10 @@ def _write(folder: Path, model: Any, data: TrainingData, on_labels: bool, with_f
             return frame.assign(label=(part.values > data.train.values.mean()).astype(float))
         return frame[part.values == 1] if on_labels else frame
 
-    parts = {"train": rows_of(data.train), "valid": rows_of(data.require_valid("A stock RecBole model"))}
+    # RecBole validates even a model such as EASE, which has no epochs to choose among.
+    needs_none = model.type == ModelType.TRADITIONAL and data.valid is None
+    valid = data.train[data.train.values == data.train.values.max()][:1] if needs_none else None
+    parts = {"train": rows_of(data.train), "valid": rows_of(valid or data.require_valid("A stock RecBole model"))}
     tables = {
         side: _side_table(side, count, data.features[side] if with_features else ()) for side, count in _sides(data)
     }

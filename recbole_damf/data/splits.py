@@ -40,9 +40,8 @@ def split_rows(
     if options["split"] == "last":
         if options["test_share"] is not None or options["valid_share"] not in (0, USUAL_SHARE):
             raise SettingsError("--split last holds out one rating of each user for each part. Give it no shares.")
-        log = dict.fromkeys(shares, order[:0]) | _last_of_each_user(
-            order, filled(users), [part for part in shares if shares[part]]
-        )
+        held_out = [part for part in shares if shares[part]]
+        log = dict.fromkeys(shares, order[:0]) | _last_of_each_user(order, filled(users), held_out)
     else:
         log = _cut("log", order, "train", shares)
     if n_uniform is None:
@@ -56,10 +55,10 @@ def _share_from(start: float, times: np.ndarray, options: SplitOptions, n_unifor
             "--split-at alone decides what the test set is. Give it no --mcar, --test-share or --split last."
         )
     share = float(np.mean(times >= start))
-    if share in (0, 1):
-        raise DataError(
-            f"{'Every' if share else 'No'} rating is from {options['split_at']} or later. Give another --split-at."
-        )
+    if not 0 < share < 1 - options["valid_share"]:
+        amount = f"{share:.0%} of the ratings are" if share else "No rating is"
+        left = ", which leaves too few for training and validation" if share else ""
+        raise DataError(f"{amount} from {options['split_at']} or later{left}. Give another --split-at.")
     return share
 
 
@@ -70,9 +69,8 @@ def _last_of_each_user(latest_first: np.ndarray, users: np.ndarray, parts: list[
     places[places == np.bincount(users)[users[order]] - 1] = len(parts)
     if not (places == 0).any():
         raise DataError("No user has two ratings, so no last one can be held out. Split at random.")
-    return {"train": np.sort(order[places >= len(parts)])} | {
-        part: np.sort(order[places == n]) for n, part in enumerate(parts)
-    }
+    held_out = {part: np.sort(order[places == n]) for n, part in enumerate(parts)}
+    return {"train": np.sort(order[places >= len(parts)])} | held_out
 
 
 def _latest_first(shuffled: np.ndarray, times: np.ndarray | None) -> np.ndarray:
@@ -123,9 +121,8 @@ def hold_out(ratings: Ratings, how: str, share: float = USUAL_SHARE) -> tuple[Ra
         return ratings[~is_late], ratings[is_late]
     order = np.random.default_rng(0).permutation(len(ratings))
     if how == "last":
-        rows = _last_of_each_user(
-            order[np.argsort(-_known_times(ratings)[order], kind="stable")], ratings.users, ["valid"]
-        )
+        latest_first = order[np.argsort(-_known_times(ratings)[order], kind="stable")]
+        rows = _last_of_each_user(latest_first, ratings.users, ["valid"])
     else:
         rows = _cut("log", order, "train", {"valid": share})
     return ratings[rows["train"]], ratings[rows["valid"]]

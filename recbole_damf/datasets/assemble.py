@@ -1,5 +1,9 @@
 """Splits a study that has been read, and writes it as a dataset."""
 
+import re
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -11,8 +15,8 @@ from recbole_damf.datasets.raw_study import RawStudy
 from recbole_damf.datasets.summary import Conversion, distributions
 from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.io.notes import Messages, note, warn
-from recbole_damf.io.options import DateOrder
 from recbole_damf.io.rating_frames import SIDES, in_canonical_order, pair_keys, take_rows
+from recbole_damf.io.tables.column_types import like_unix_times
 from recbole_damf.io.tables.times import read_times
 
 
@@ -25,7 +29,7 @@ def write_study(study: RawStudy, name: str, output: Output, messages: Messages) 
     sets = in_canonical_order(sets)
     log, uniform = sets["log"], sets.get("uniform sample")
     times = log["timestamp"].to_numpy() if "timestamp" in log else None
-    test_from = None if output["split_at"] is None else _moment(output["split_at"], study.reading.get("date_order"))
+    test_from = None if output["split_at"] is None else _moment(output["split_at"], study.reading, times)
     raters = log["user_id"].cat.codes.to_numpy()
     log_rows, uniform_rows = split_rows(
         len(log), None if uniform is None else len(uniform), output, times, raters, test_from
@@ -63,9 +67,12 @@ def write_study(study: RawStudy, name: str, output: Output, messages: Messages) 
     )
 
 
-def _moment(given: object, order_of_the_log: DateOrder | None) -> float:
-    """It is read as a time in the log would be."""
-    times = read_times(pa.array([str(given)]), "--split-at", lambda _: "--split-at", None, order_of_the_log)
+def _moment(given: object, reading: Mapping[str, Any], times_of_the_log: np.ndarray | None) -> float:
+    """It is read as a time in the log would be. Beside dates, a bare year stands for its first day."""
+    text = str(given)
+    if re.fullmatch(r"[12]\d{3}", text) and times_of_the_log is not None and like_unix_times(times_of_the_log):
+        text += "-01-01"
+    times = read_times(pa.array([text]), "--split-at", lambda _: "--split-at", None, reading.get("date_order"))
     if np.isnan(times.seconds[0]):
         raise SettingsError(f"Cannot read --split-at {given}. Write it as 2024-01-31, or as the log writes its times.")
     return float(times.seconds[0])

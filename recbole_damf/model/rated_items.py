@@ -1,5 +1,6 @@
 """The record of who rated what, how and when. Plain arrays, so that recommending need not wait for SciPy's import."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
@@ -10,6 +11,8 @@ from recbole_damf.data.ratings import Ratings
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
+
+_DAY = 86_400
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,15 @@ class RatedItems:
         is_trained = is_there & np.append(self.trained, False)[entries]
         return is_trained, np.where(is_trained, np.append(self.values, np.float32("nan"))[entries], np.nan)
 
+    def has_later(self, ratings: Ratings) -> np.ndarray:
+        """For each pair that was trained on: whether that rating is known to be later than this one."""
+        if self.times is None or ratings.times is None or not len(ratings):
+            return np.zeros(len(ratings), bool)
+        stored = self.times[self.find(ratings)[0]]
+        # A date without a clock may mean any time of its day.
+        latest_meant = ratings.times + (_DAY - 1) * (ratings.times % _DAY == 0)
+        return (latest_meant < stored) & (stored <= _present(self.times))
+
     def with_ratings(self, ratings: Ratings) -> "RatedItems":
         """These pairs as trained on. A rating without a time counts as later than all that have one."""
         ratings = ratings.sorted_by_pair()
@@ -98,8 +110,9 @@ class RatedItems:
         times = None
         if self.times is not None:
             given = np.full(len(ratings), np.nan) if ratings.times is None else ratings.times
-            now = max(np.fmax.reduce(each, initial=0) for each in (self.times, given)) + 1
-            times = merged(self.times, np.nan_to_num(given, nan=now))
+            if np.isnan(given).any():
+                given = np.nan_to_num(given, nan=_present(np.append(self.times, given)) + 1)
+            times = merged(self.times, given)
         starts = self.starts + np.append(0, np.bincount(ratings.users[~is_there], minlength=self.n_users).cumsum())
         items, trained = merged(self.items, ratings.items), merged(self.trained, np.ones(len(ratings), bool))
         return RatedItems(starts, items, trained, self.n_items, merged(self.values, ratings.values), times)
@@ -123,3 +136,12 @@ class RatedItems:
     def item_counts(self) -> np.ndarray:
         """Each item's number of training ratings."""
         return np.bincount(self.items[self.trained], minlength=self.n_items)
+
+
+def _present(times: np.ndarray) -> float:
+    """The latest time, but for a few that lie in the future and far from the others, such as a date in 2099."""
+    known = times[~np.isnan(times)]
+    if not len(known):
+        return 0.0
+    early, late = np.quantile(known, [0.01, 0.99], method="nearest")
+    return float(known[known <= max(2 * late - early, time.time() + _DAY)].max())

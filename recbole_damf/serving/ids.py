@@ -38,6 +38,14 @@ class Ids:
     def as_set(self) -> Collection[str]:
         return self._row_of.keys()
 
+    def with_titles(self, names: Sequence[str], titles: Sequence[str]) -> "Ids":
+        """Blank titles are filled in. Ids that have no titles at all get none."""
+        if self.titles is None:
+            return self
+        given = dict(zip(names, titles, strict=True))
+        filled = [title or given.get(name, "") for name, title in zip(self.names, self.titles, strict=True)]
+        return Ids(self.side, self.names.tolist(), filled)
+
     def label(self, row: int) -> str:
         """The id, and any title, for a message."""
         title = "" if self.titles is None else self.titles[row]

@@ -39,23 +39,26 @@ class News:
                 "are taken as unchanged. Train anew for changes to count.",
                 unknown,
             )
-        is_news = ~is_trained | (~np.isnan(earlier) & ~np.isclose(earlier, ratings.values, rtol=1e-6, atol=0))
-        if rated.times is not None and ratings.times is not None:
-            # Last month's file must not undo this month's change.
-            is_news &= ~(is_trained & (ratings.times < np.append(rated.times, np.nan)[rated.find(ratings)[0]]))
+        is_changed = ~np.isnan(earlier) & ~np.isclose(earlier, ratings.values, rtol=1e-6, atol=0)
+        # Last month's file must not undo this month's change.
+        outdated = np.flatnonzero(is_changed)[rated.has_later(ratings[is_changed])]
+        if len(outdated):
+            logger.warning("%d rating(s) are passed over, as the model has later ones of their pairs.", len(outdated))
+        is_news = ~is_trained | is_changed
+        is_news[outdated] = False
         return cls(ratings[is_news], earlier[is_news])
 
     def __getitem__(self, rows: np.ndarray) -> "News":
         return News(self.ratings[rows], self.replaced[rows])
 
 
-def read_new_ratings(model: LoadedModel, table: TableInput, reading: Reading) -> pd.DataFrame:
+def read_new_ratings(model: LoadedModel, table: TableInput, reading: Reading, with_times: bool) -> pd.DataFrame:
     if isinstance(model.predictor, PairPredictor):
         raise SettingsError(
             f"New ratings cannot be added to the backbone {model.predictor.spec.backbone}, which has no factors "
             "to fit to them. Train anew with these ratings, or use the backbone MF or LightGCN."
         )
-    frame = read_ratings(table, reading, model.stored.reading, with_times=model.rated.times is not None)
+    frame = read_ratings(table, reading, model.stored.reading, with_times)
     check_not_swapped(frame, model)
     check_on_scale(frame["rating"].to_numpy(), model.stored)
     return frame

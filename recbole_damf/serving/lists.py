@@ -50,6 +50,7 @@ def recommend(
     options = completed(ListRequest, {**given, "k": k})
     warn_of_unused_reading(given, candidates=exclude if candidates is None else candidates, **tables)
     names = None if users is None else as_ids(users, "user")
+    every_user = model.users
     brings_users = any(tables.get(name) is not None for name in ("ratings", "user_features"))
     if any(table is not None for table in tables.values()):
         from recbole_damf.serving.new_ids import with_new_ids
@@ -71,7 +72,7 @@ def recommend(
     if exclude is not None:
         from recbole_damf.serving.inputs import exclusions_in
 
-        is_excluded, excluded = exclusions_in(exclude, Ids("user", names), model.items, given)
+        is_excluded, excluded = exclusions_in(exclude, Ids("user", names), replace(model, users=every_user), given)
         allowed = allowed & ~is_excluded
     _warn_of_held_out_users(model, names, rows)
     rated = None if options["include_rated"] else model.rated
@@ -89,11 +90,8 @@ def similar(model: LoadedModel, item: str | int, **given: int) -> Columns:
     if count <= _BARELY_KNOWN:
         logger.warning("The item %s has only %d training rating(s), so this list is a guess.", label, count)
     scores = ranking.similarities(model.predictor, row)
-    scores[
-        torch.from_numpy(
-            ~(_well_known(model, options["min_ratings"]) & learnt & ranking.share_a_public(model.rated, row))
-        )
-    ] = scores[row] = -torch.inf
+    allowed = _well_known(model, options["min_ratings"]) & learnt & ranking.share_a_public(model.rated, row)
+    scores[torch.from_numpy(~allowed)] = scores[row] = -torch.inf
     picks = top(scores[None], options["k"])
     _warn_of_barely_known(model, picks.items[:1], np.bincount(picks.items, minlength=len(model.items)))
     columns = {"rank": picks.ranks, "item_id": model.items.names[picks.items], "similarity": picks.scores}

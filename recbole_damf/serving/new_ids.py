@@ -65,14 +65,12 @@ class Side:
     ) -> "Side":
         """All that the model knows, followed by those that are new among the `names` and the `described`."""
         new = [name for name in dict.fromkeys([*names, *(described.ids if described else ())]) if name not in known]
-        titles = None
-        if known.titles is not None:
-            given = dict(zip(described.ids, described.titles, strict=True)) if described and described.titles else {}
-            titles = [*known.titles, *(given.get(name, "") for name in new)]
+        titles = None if known.titles is None else [*known.titles, *[""] * len(new)]
+        ids = Ids(known.side, [*known.names, *new], titles)
+        if described and described.titles:
+            ids = ids.with_titles(described.ids, described.titles)
         rows = np.append(np.arange(len(known)), np.full(len(new), UNKNOWN))
-        return cls.of(
-            model, Ids(known.side, [*known.names, *new], titles), rows, np.pad(counts, (0, len(new))), described
-        )
+        return cls.of(model, ids, rows, np.pad(counts, (0, len(new))), described)
 
     @property
     def has_features(self) -> np.ndarray:
@@ -96,16 +94,16 @@ def with_new_ids(
     trained = model
     if item_features is not None:
         items = Side.grown(model, model.items, model.item_counts, (), describe(model, "item", item_features, reading))
-        rated, counts = (
-            replace(model.rated, n_items=len(items.ids)),
-            np.pad(model.item_counts, (0, len(items.ids) - len(model.items))),
-        )
         model = replace(
-            model, predictor=model.predictor.for_items(items.table), items=items.ids, rated=rated, item_counts=counts
+            model,
+            predictor=model.predictor.for_items(items.table),
+            items=items.ids,
+            rated=replace(model.rated, n_items=len(items.ids)),
+            item_counts=np.pad(model.item_counts, (0, len(items.ids) - len(model.items))),
         )
     if ratings is None and user_features is None:
         return model
-    frame = None if ratings is None else read_new_ratings(model, ratings, reading)
+    frame = None if ratings is None else read_new_ratings(model, ratings, reading, model.rated.times is not None)
     raters = [] if frame is None else frame["user_id"].astype(object).unique().tolist()
     model.users.warn_of_lookalikes(raters)
     described = describe(model, "user", user_features, reading)
@@ -120,9 +118,8 @@ def with_new_ids(
         if (rated_items == UNKNOWN).all():
             raise DataError(f"The model knows none of the rated items. Its ids look like {model.items.names[0]!r}.")
         news = News.among(ratings_of(frame, ids.rows_in(frame), rated_items)[rated_items != UNKNOWN], rated)
-        table = learnt_table(
-            trained, "user", table, users.has_features, rated.training_pattern(), news, model.item_table
-        )
+        earlier = rated.training_pattern()
+        table = learnt_table(trained, "user", table, users.has_features, earlier, news, model.item_table)
         rated = rated.with_ratings(news.ratings)
     predictor = model.predictor.for_users(torch.from_numpy(rows), table)
     if predictor.choice is not None:
@@ -141,9 +138,12 @@ def describe(model: LoadedModel, side: str, table: TableInput | None, reading: R
         return None
     stored = model.stored.feature_maps.get(side)
     if stored is None:
+        old = " and records how, which models begun with release 0.2 do not" * bool(
+            model.stored.settings.get("features")
+        )
         raise SettingsError(
-            f"--{side}-features needs a model that has learnt from {side} features and records how, which models "
-            f"begun with release 0.2 do not. Train anew with --features=true, on a dataset converted with --{side}s."
+            f"--{side}-features needs a model that has learnt from {side} features{old}. "
+            f"Train anew with --features=true, on a dataset converted with --{side}s."
         )
     if not stored.weights.any():
         logger.warning("The model ignores all its %s features, so it predicts every new %s alike.", side, side)

@@ -9,15 +9,19 @@ import torch
 
 from recbole_damf.choice.fit import fit_choice_model
 from recbole_damf.choice.model import ChoiceModel
-from recbole_damf.data.ratings import TrainingData
+from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.digits import shown
 from recbole_damf.errors import DataError
 from recbole_damf.io.options import Reading
+from recbole_damf.io.tables.ids import respelled
 from recbole_damf.io.tables.reader import TableInput
+from recbole_damf.io.tables.side_tables import read_features
 from recbole_damf.model.model_file import ModelFile
 from recbole_damf.model.predictor import Predictor
 from recbole_damf.model.rated_items import RatedItems
 from recbole_damf.model.residuals import error_on_the_log
+from recbole_damf.serving.ids import Ids
+from recbole_damf.serving.inputs import check_pairs_not_swapped
 from recbole_damf.serving.learning import News, learnt_table, ratings_of, read_new_ratings
 from recbole_damf.serving.loaded_model import LoadedModel
 from recbole_damf.serving.new_ids import Side, describe
@@ -25,6 +29,7 @@ from recbole_damf.serving.new_ids import Side, describe
 # Steps move rows within the space that training found. It is tested up to this share of new ratings.
 _MOST_NEW = 0.2
 _GROWTH_BETWEEN_CHOICE_FITS = 0.02
+_ENOUGH_RATINGS = 30
 
 logger = logging.getLogger(__name__)
 
@@ -35,16 +40,18 @@ class Update:
 
     Attributes:
         added: The ratings of pairs that the model had not learnt.
+        held_out: Those of them that its training had held out. They do not count as having come after it.
         changed: Those that replaced another rating.
         unchanged: Those that it knew already.
         new_users: The users that it did not have.
         new_items: The same for items.
-        mse_before: Its uncalibrated error on the added ratings, before it learnt them. None if there are none.
+        mse_before: Its uncalibrated error on the other added ratings, before it learnt them. None if there are none.
         mse_at_training: Its error on validation ratings when it was trained, if the file records that.
         share_since_training: The share of all its ratings that came by updates.
     """
 
     added: int
+    held_out: int
     changed: int
     unchanged: int
     new_users: int
@@ -62,6 +69,8 @@ class Update:
             f"Learnt {self.added:,} new and {self.changed:,} changed rating(s); {self.unchanged:,} were known. "
             f"Added {self.new_users:,} user(s) and {self.new_items:,} item(s)."
         ]
+        if self.held_out:
+            lines.append(f"{self.held_out:,} of the new ones had been held out of its training.")
         if self.mse_before is not None:
             then = "not recorded" if self.mse_at_training is None else shown(self.mse_at_training, 3)
             lines.append(
@@ -79,28 +88,22 @@ def updated(
     reading: Reading,
 ) -> tuple[ModelFile, Update]:
     """It changes nothing of `model`."""
-    frame, stored = read_new_ratings(model, ratings, reading), model.stored
-    sides = (model.users, model.rated.user_counts(), user_features), (model.items, model.item_counts, item_features)
-    users, items = (
-        Side.grown(
-            model,
-            known,
-            counts,
-            frame[f"{known.side}_id"].astype(object).unique(),
-            describe(model, known.side, features, reading),
-        )
-        for known, counts, features in sides
-    )
-    _check_meets(model, frame, users, items)
+    stored, frame = model.stored, _read(model, ratings, reading)
+    users = _grown(model, model.users, model.rated.user_counts(), frame, user_features, reading)
+    items = _grown(model, model.items, model.item_counts, frame, item_features, reading)
     rated = model.rated.grown(len(users.ids), len(items.ids))
     news = News.among(ratings_of(frame, users.ids.rows_in(frame), items.ids.rows_in(frame)), rated)
     before = model.predictor.for_items(items.table).for_users(torch.from_numpy(users.rows), users.table)
     after, rated_after = _learnt(model, before, users, items, rated, news), rated.with_ratings(news.ratings)
-    counts = stored.added_ratings or 0, (stored.added_ratings or 0) + len(news.ratings)
+    since_training = stored.added_ratings or 0
     if before.choice is not None:
-        after.choice = _choice_after(before.choice, rated, rated_after, news, counts)
+        after.choice = _choice_after(before.choice, rated, rated_after, news, since_training)
 
     added = news.ratings[np.isnan(news.replaced)]
+    # The others were in the log all along, and were held out of training.
+    unheard_of = added[~rated.find(added)[1]]
+    _warn_of_another_scale(model, before, unheard_of)
+    since_training += len(news.ratings) - len(added) + len(unheard_of)
     effects = {"user": users.effects, "item": items.effects}
     result = replace(
         stored.with_predictor(after, rated_after),
@@ -108,57 +111,80 @@ def updated(
         item_ids=items.ids.names.tolist(),
         item_titles=None if items.ids.titles is None else items.ids.titles.tolist(),
         feature_maps={side: replace(each, effects=effects[side]) for side, each in stored.feature_maps.items()},
-        added_ratings=counts[1],
+        added_ratings=since_training,
     )
     return result, Update(
         added=len(added),
+        held_out=len(added) - len(unheard_of),
         changed=len(news.ratings) - len(added),
         unchanged=len(frame) - len(news.ratings),
         new_users=len(users.ids) - len(model.users),
         new_items=len(items.ids) - len(model.items),
-        mse_before=error_on_the_log(before, added) if added else None,
+        mse_before=error_on_the_log(before, unheard_of) if unheard_of else None,
         mse_at_training=stored.residuals.held_out_mse if stored.residuals else None,
-        share_since_training=min(1, counts[1] / int(rated_after.trained.sum())),
+        share_since_training=min(1, since_training / int(rated_after.trained.sum())),
     )
 
 
-def _choice_after(
-    choice: ChoiceModel, before: RatedItems, after: RatedItems, news: News, added: tuple[int, int]
-) -> ChoiceModel:
+def _read(model: LoadedModel, ratings: TableInput, reading: Reading) -> pd.DataFrame:
+    if model.stored.reading.get("duplicates", "error") == "error":
+        # In a log that grows, people rate items again.
+        reading = Reading(duplicates="latest") | reading
+    could_follow_time = model.predictor.choice is not None and model.stored.settings.get("choice_time", True)
+    frame = read_new_ratings(model, ratings, reading, model.rated.times is not None or could_follow_time)
+    if model.rated.times is None and "timestamp" in frame:
+        logger.warning("The model has no times, so these are not used. For lists that follow time, train anew.")
+    for known in (model.users, model.items):
+        frame = _spelt_as_known(frame, known)
+    if reading.get("user_column") is None and reading.get("item_column") is None:
+        check_pairs_not_swapped(frame, model)
+    return frame
+
+
+def _spelt_as_known(frame: pd.DataFrame, known: Ids) -> pd.DataFrame:
+    """Every id may be new, so one that has passed through a number would be learnt as a second one."""
+    column = frame[f"{known.side}_id"].cat
+    spellings = respelled(column.categories.tolist(), known.as_set())
+    if not spellings:
+        return frame
+    if len(set(spellings.values())) < len(spellings):
+        raise DataError(f"Some {known.side} ids are written in two ways, such as 7 and 7.0. Write them alike.")
+    example = next(iter(spellings.items()))
+    logger.warning("Took %d %s id(s) for known ones, such as %r for %r.", len(spellings), known.side, *example)
+    return frame.assign(**{f"{known.side}_id": column.rename_categories(spellings)})
+
+
+def _grown(
+    model: LoadedModel, known: Ids, counts: np.ndarray, frame: pd.DataFrame, table: TableInput | None, reading: Reading
+) -> Side:
+    names = frame[f"{known.side}_id"].astype(object).unique().tolist()
+    known.warn_of_lookalikes(names)
+    if table is not None and known.titles is not None and known.side not in model.stored.feature_maps:
+        later = read_features(table, reading, known.side, [], {*known.as_set(), *names})
+        if later.titles:
+            grown = Side.grown(model, known, counts, names, None)
+            return replace(grown, ids=grown.ids.with_titles(later.ids, later.titles))
+    return Side.grown(model, known, counts, names, describe(model, known.side, table, reading))
+
+
+def _warn_of_another_scale(model: LoadedModel, predictor: Predictor, ratings: Ratings) -> None:
+    if len(ratings) < _ENOUGH_RATINGS or predictor.logistic:
+        return
+    usual = model.stored.residuals.mean if model.stored.residuals else 0
+    gap = float(ratings.values.mean() - predictor.score_of(ratings).mean()) - usual
+    if abs(gap) > model.stored.star:
+        logger.warning("The new ratings are %+.2g from what the model expects. Check that their scale is its own.", gap)
+
+
+def _choice_after(choice: ChoiceModel, before: RatedItems, after: RatedItems, news: News, added: int) -> ChoiceModel:
     """Histories and trends are refreshed each time. Now and then the weights are fitted anew, or new hits would lag."""
     log = after.training_ratings()
-    step = max(1, _GROWTH_BETWEEN_CHOICE_FITS * (len(log) - added[1]))
-    if added[0] // step == added[1] // step:
+    step = max(1, _GROWTH_BETWEEN_CHOICE_FITS * (len(log) - added - len(news.ratings)))
+    if added // step == (added + len(news.ratings)) // step:
         return choice.after(before.training_ratings(), log, news.ratings, after.n_users)
     anew = fit_choice_model(TrainingData(after.n_users, after.n_items, log), choice, choice.follows_time)
     # A file of release 0.3 lacks the ratings' values.
     return replace(anew, mean_rating=choice.mean_rating)
-
-
-def _check_meets(model: LoadedModel, frame: pd.DataFrame, users: Side, items: Side) -> None:
-    """Every id may be new, so ids in another spelling, or swapped numbers, would be learnt without a word."""
-    for known, side in ((model.users, users), (model.items, items)):
-        known.warn_of_lookalikes(side.ids.names[len(known) :].tolist())
-    if all(
-        (side.ids.rows_in(frame) >= len(known)).all() for known, side in ((model.users, users), (model.items, items))
-    ):
-        logger.warning(
-            "The model knows none of these users and items. Its ids look like %r and %r.",
-            model.users.names[0],
-            model.items.names[0],
-        )
-    swapped = frame.rename(columns={"user_id": "item_id", "item_id": "user_id"})
-    other_way = _share_trained_on(model, swapped)
-    if len(frame) >= 20 and other_way > 0.4 and other_way > _share_trained_on(model, frame) + 0.4:
-        raise DataError(
-            f"With users and items the other way round, the model knows {other_way:.0%} of these pairs, so the columns "
-            "are swapped. Name them with --user-column and --item-column."
-        )
-
-
-def _share_trained_on(model: LoadedModel, frame: pd.DataFrame) -> float:
-    pairs = ratings_of(frame, model.users.rows_in(frame, None), model.items.rows_in(frame, None))
-    return model.rated.trained_values(pairs[(pairs.users >= 0) & (pairs.items >= 0)])[0].sum() / len(pairs)
 
 
 def _learnt(
@@ -171,10 +197,9 @@ def _learnt(
     again = np.unique(news.ratings.users[of_new_items])
     theirs = news[np.isin(news.ratings.users, again)]
     user_table[again] = learnt_table(model, "user", users.table, users.has_features, by_user, theirs, item_table)[again]
-    tables = {"user": user_table, "item": item_table}
-    parts = {
-        f"{side}_{name}": table[:, columns].clone()
-        for side, table in tables.items()
-        for name, columns in (("bias", 0), ("factors", slice(1, None)))
-    }
-    return before.with_tensors(**parts)
+    return before.with_tensors(
+        user_bias=user_table[:, 0].clone(),
+        user_factors=user_table[:, 1:].clone(),
+        item_bias=item_table[:, 0].clone(),
+        item_factors=item_table[:, 1:].clone(),
+    )

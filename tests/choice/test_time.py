@@ -152,5 +152,9 @@ def test_split_at_tests_on_everything_from_a_date(cli):
     assert len(rows_of(folder, "test")) == (LOG.times >= START + 4000).sum()
     with pytest.raises(DataError, match="No rating is from"):
         convert("late", split_at="2030-01-01")
+    with pytest.raises(DataError, match="No rating is from 2024"):
+        convert("year", split_at="2024")
+    with pytest.raises(DataError, match="leaves too few for training"):
+        convert("early", split_at=START + 10)
     with pytest.raises(SettingsError, match="Cannot read --split-at"):
         convert("odd", split_at="soon")

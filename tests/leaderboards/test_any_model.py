@@ -242,3 +242,11 @@ def test_the_guides_first_example_runs(shared_data, capsys):
     code = (ROOT / "docs/leaderboard.md").read_text().split("```python\n")[1].split("```")[0]
     exec(code.replace("seeds=3", "seeds=1, epochs=2"), {"__name__": "guide"})
     assert "  Distance  " in capsys.readouterr().out
+
+
+def test_a_model_without_epochs_needs_no_validation_ratings(shop):
+    def ease(study, out):
+        return means(leaderboard(study, models=["EASE"], seeds=1, epochs=1, curves=False, out=out))["EASE"]
+
+    without = ease(replace(shop, training=replace(shop.training, valid=None)), "without")
+    assert without == ease(shop, "with") != {}

@@ -100,7 +100,7 @@ def test_the_same_file_twice_changes_nothing_and_a_changed_rating_replaces_the_o
     assert (twice.last_update.added, twice.last_update.changed) == (0, 0)
     assert twice.recommend(explain=True).equals(once.recommend(explain=True))
     row = EARLY.nlargest(1, "rating")
-    angry = once.update(row.assign(rating=0, timestamp=2e9))
+    angry = once.update(row.assign(rating=0, timestamp=1.75e9))
     assert (angry.last_update.changed, angry.last_update.added) == (1, 0)
     before, after = (each.predict(row[PAIR])["prediction"].item() for each in (once, angry))
     assert after < before - 0.3
@@ -240,3 +240,74 @@ def test_similar_items_are_from_the_same_public_although_one_user_travels(tmp_pa
     model = load_model(trained(pd.concat([EARLY, other_town, traveller]), tmp_path, "MF"))
     found = model.similar("i0", k=200)["item_id"]
     assert (len(found), found.str.startswith("far").sum()) == (51, 0)
+
+
+def test_new_ratings_with_swapped_numbers_are_refused_until_a_flag_confirms_them(tmp_path):
+    def numbered(log):
+        return log.assign(user_id=log["user_id"].str[1:], item_id=log["item_id"].str[1:])
+
+    model, new = load_model(trained(numbered(EARLY), tmp_path, "MF")), numbered(WHOLE.drop(EARLY.index))
+    assert model.update(new).last_update.new_users == 20
+    swapped = new.assign(user_id=new["item_id"], item_id=new["user_id"])
+    with pytest.raises(DataError, match="other way round"):
+        model.update(swapped)
+    assert model.update(swapped, user_column="user_id").last_update.new_items > 100
+
+
+def test_ids_that_passed_through_numbers_are_not_learnt_as_new_ones(tmp_path, caplog):
+    def padded(log):
+        return log.assign(item_id=log["item_id"].str[1:].str.zfill(4))
+
+    model = load_model(trained(padded(EARLY), tmp_path, "MF"))
+    report = model.update(padded(WHOLE).astype({"item_id": int})).last_update
+    assert (report.new_items, report.unchanged) == (8, len(EARLY))
+    assert "Took 52 item id(s) for known ones" in caplog.text
+
+
+def test_only_a_believable_later_time_keeps_a_rating_from_being_changed(tmp_path, caplog):
+    log = EARLY.assign(timestamp=np.where(np.arange(len(EARLY)) == 0, 4.1e9, EARLY["timestamp"]))
+    undated = WHOLE.drop(EARLY.index)[:5].drop(columns="timestamp")
+    model = load_model(trained(log, tmp_path, "MF")).update(undated)
+    assert model.update(pd.concat([log[:1], undated]).assign(rating=0.05, timestamp=1.8e9)).last_update.changed == 6
+    assert model.update(log[1:2].assign(rating=0.05, timestamp="2023-11-14")).last_update.changed == 1
+    assert "passed over" not in caplog.text
+    assert model.update(log[1:2].assign(rating=0.05, timestamp="2023-11-13")).last_update.changed == 0
+    assert "1 rating(s) are passed over" in caplog.text
+
+
+def test_a_growing_log_may_rate_a_pair_again(model_file):
+    again = EARLY[:1].assign(rating=0.05, timestamp=1.8e9)
+    assert load_model(model_file).update(pd.concat([again, EARLY])).last_update.changed == 1
+
+
+def test_new_items_get_titles_in_a_model_without_features_even_a_night_later(tmp_path):
+    items = pd.DataFrame({"item_id": [f"i{n}" for n in range(70)], "title": [f"Film {n}" for n in range(70)]})
+    model = load_model(trained(EARLY, tmp_path, "MF", items[:52])).update(WHOLE).update(WHOLE, item_features=items)
+    assert len(model.item_ids) == 60
+    assert model.recommend("u0", candidates=["i55"], include_rated=True)["title"].item() == "Film 55"
+
+
+def test_held_out_ratings_do_not_make_training_due_and_unused_times_are_named(caplog):
+    recbole_damf.convert_table(EARLY.drop(columns="timestamp"), "log", valid_share=0.2)
+    model = load_model(recbole_damf.train("MF", "log", epochs=5, choice_weight=0.5)["model_file"])
+    report = model.update(EARLY).last_update
+    assert report.held_out == report.added == pytest.approx(0.4 * len(EARLY), abs=1)
+    assert (report.share_since_training, report.mse_before) == (0, None)
+    assert "The model has no times" in caplog.text
+
+
+def test_ratings_on_a_smaller_scale_are_named(model_file, caplog):
+    load_model(model_file).update(WHOLE)
+    assert "their scale" not in caplog.text
+    load_model(model_file).update(WHOLE.assign(rating=WHOLE["rating"] / 3))
+    assert "their scale" in caplog.text
+
+
+def test_exclude_may_be_empty_and_names_users_that_it_cannot_match(model_file, caplog):
+    model = load_model(model_file)
+    Path("empty.csv").touch()
+    Path("header.csv").write_text("item_id\n")
+    for nothing in ("empty.csv", "header.csv", pd.DataFrame(columns=PAIR)):
+        assert model.recommend("u0", exclude=nothing).equals(model.recommend("u0"))
+    model.recommend("u0", exclude=pd.DataFrame({"user_id": ["U0", "u1"], "item_id": "i1"}))
+    assert "1 unknown user(s) have pairs to exclude: 'U0'" in caplog.text

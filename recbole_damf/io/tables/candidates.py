@@ -10,7 +10,7 @@ from recbole_damf.io.options import CANDIDATE_FLAGS, Reading, advising, column_c
 from recbole_damf.io.tables import column_names, column_types, text
 from recbole_damf.io.tables.cells import gather
 from recbole_damf.io.tables.columns import ID_ROLES, Layout, TableSample, chosen_column, named
-from recbole_damf.io.tables.grids import Grid, Hints, TableInput, open_grid
+from recbole_damf.io.tables.grids import EmptyTableError, Grid, Hints, TableInput, open_grid
 from recbole_damf.io.tables.header import find_start
 from recbole_damf.io.tables.numbers import is_number
 from recbole_damf.io.tables.text import HEAD_ROWS, Row, filled_width, usual_width
@@ -51,7 +51,7 @@ def _read(table: TableInput, reading: Reading) -> pd.DataFrame:
     note(grid.describe(layout.describe()))
     frame = to_rows(grid, gather(grid, sample[start:], layout), reading).frame
     if frame.empty:
-        raise DataError(f"{grid.name} is empty below its header. Give one item a line.")
+        raise EmptyTableError(f"{grid.name} is empty below its header. Give one item a line.")
     return frame.drop_duplicates(ignore_index=True)
 
 

@@ -31,6 +31,10 @@ _BLOCK_HEADING = re.compile(r"\w*\d:")
 _SEPARATOR = re.compile(r"\t|::|[;|,]")
 
 
+class EmptyTableError(DataError):
+    """A table has no rows, which some readers' callers can accept."""
+
+
 @dataclass(frozen=True)
 class Delimited:
     """How a text file is cut into cells."""
@@ -65,7 +69,7 @@ class Grid:
         """The first rows. `rows` then goes on after them."""
         sample = list(itertools.islice(self.rows, _SAMPLE_ROWS))
         if not any(any(cells) for _, cells in sample):
-            raise DataError(f"{self.name} is empty. Give a table that has rows.")
+            raise EmptyTableError(f"{self.name} is empty. Give a table that has rows.")
         return sample
 
 

@@ -5,6 +5,7 @@ This module imports neither NumPy nor pandas, so that a list for one user need n
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 from recbole_damf.io.notes import listed, warn
@@ -14,6 +15,7 @@ _SPELT_MARKS = {"NaN", *(spelling for mark in _MARKS for spelling in (mark, mark
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?[eE]\+(\d+)")
 # Spreadsheets round numbers of twelve digits or more, and shorter ones in a narrow column. R writes 100000 as 1e+05.
 _ROUNDED_EXPONENT, _ROUNDED_DECIMALS = 11, 4
+_LOST_IN_A_NUMBER = re.compile(r"\A0+(?=\d+(\.0)?\Z)|(?<=\d)\.0\Z")
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 
 
@@ -60,6 +62,23 @@ def warn_of_lookalikes(where: str, side: str, ids: Sequence[str], known: Collect
     """Of ids that are not among the `known` ones, and may be other spellings of those."""
     if new := [text for text in ids if text not in known]:
         _warn_of_twins(where, side, _twins(new, known))
+
+
+def as_a_number(text: str) -> str:
+    """Spreadsheets drop leading zeros, and one blank makes pandas write 7.0."""
+    return _LOST_IN_A_NUMBER.sub("", text) if text.startswith("0") or text.endswith(".0") else text
+
+
+def respelled(ids: Sequence[str], known: Collection[str]) -> dict[str, str]:
+    """The known id that each of the others stands for as a number, such as `007` for `7`, where that is clear."""
+    new = [text for text in dict.fromkeys(ids) if text not in known]
+    if not new:
+        return {}
+    # An id that the table spells exactly is taken, and so is one that two of the known ids could mean.
+    missing = set(known).difference(ids)
+    counts = Counter(map(as_a_number, missing))
+    by_number = {number: text for text in missing if counts[number := as_a_number(text)] == 1}
+    return {text: by_number[number] for text in new if (number := as_a_number(text)) in by_number}
 
 
 def _warn_of_twins(where: str, side: str, twins: list[tuple[str, str]]) -> None:

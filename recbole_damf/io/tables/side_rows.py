@@ -1,7 +1,6 @@
 """Opens a table that describes users or items, and finds its header, its ids and its other columns."""
 
 import itertools
-import re
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ from recbole_damf.io.tables.columns import TableSample
 from recbole_damf.io.tables.field_values import Column, decimal_mark_of
 from recbole_damf.io.tables.grids import Grid, Hints, TableInput, open_grid
 from recbole_damf.io.tables.header import Start, find_start, readable
-from recbole_damf.io.tables.ids import id_problems, warn_of_doubtful_ids, warn_of_lookalikes
+from recbole_damf.io.tables.ids import id_problems, respelled, warn_of_doubtful_ids, warn_of_lookalikes
 from recbole_damf.io.tables.numbers import in_plain_digits, is_number
 from recbole_damf.io.tables.text import HEAD_ROWS, BadRow, Row, filled_width, usual_width
 from recbole_damf.io.tables.values import report_bad_rows
@@ -90,8 +89,8 @@ def read_side_rows(
     if ids.iloc[-1] not in known and column_names.names_a_total(ids.iloc[-1]) and len(ids) > 1:
         is_kept[-1] = False
         note(f"{grid.at(ids.index[-1])}: left out, as it holds totals.")
-    if respelled := sum(token != text for token, text in zip(ids, column_texts(columns[key].values), strict=True)):
-        note(f"{grid.name}: joined {respelled:,} id(s) that the log spells otherwise, as with leading zeros.")
+    if n_joined := sum(token != text for token, text in zip(ids, column_texts(columns[key].values), strict=True)):
+        note(f"{grid.name}: joined {n_joined:,} id(s) that the log spells otherwise, as with leading zeros.")
     distinct = ids[is_kept].unique().tolist()
     warn_of_doubtful_ids(grid.name, side, distinct)
     warn_of_lookalikes(grid.name, side, distinct, known)
@@ -153,14 +152,8 @@ def _cells_of(rows: list[Row], grid: Grid, header: list[str] | None) -> tuple[pd
 
 
 def as_in_the_log(column: Column, known: set[str]) -> list[str]:
-    """The cells as ids. Spreadsheets drop leading zeros, and one blank makes pandas write 7.0, here or in the log."""
-
-    def bare(token: str) -> str:
-        return re.sub(r"^0+(?=\d)|(?<=\d)\.0$", "", in_plain_digits(token))
-
+    """The cells as ids, where the table or the log has had them as numbers."""
     ids = column_texts(column.values)
-    # An id that the table spells exactly is taken, and so is one that two of the log's ids could mean.
-    missing = known.difference(ids)
-    spellings = Counter(map(bare, missing))
-    by_bare = {plain: token for token in missing if spellings[plain := bare(token)] == 1}
-    return [token if token in known or not by_bare else by_bare.get(bare(token), token) for token in ids]
+    plain = [token if token in known else in_plain_digits(token) for token in ids]
+    spellings = respelled(plain, known)
+    return [each if each in known else spellings.get(each, token) for token, each in zip(ids, plain, strict=True)]

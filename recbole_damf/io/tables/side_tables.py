@@ -158,7 +158,7 @@ def read_features(
         for encoding, place in zip(encodings, places, strict=True)
         if place is None
     ]
-    if len(missing) == len(encodings):
+    if missing and len(missing) == len(encodings):
         raise DataError(f"{where} has none of the model's {side} features. Give it the columns {listed(missing)}.")
     if missing:
         warn(f"{where} lacks the column(s) {listed(missing)}, which count as blank.")
@@ -167,9 +167,8 @@ def read_features(
     title = None if title in places else title
     if unused := [column.name for index, column in enumerate(rows.columns) if index not in (*places, title)]:
         note(f"{where}: the model has no use for {listed(unused)}.")
-    return LaterFeatures(
-        ids, features, None if title is None else _read_field(rows, title, "title", {}).values.tolist()
-    )
+    titles = None if title is None else _read_field(rows, title, "title", {}).values.tolist()
+    return LaterFeatures(ids, features, titles)
 
 
 def _place_of(encoding: Encoding, rows: SideRows) -> int | None:
