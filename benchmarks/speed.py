@@ -20,7 +20,7 @@ from benchmarks.baseline import fit_baseline
 from benchmarks.peers import fit_stock_trainer, fit_surprise
 from benchmarks.stages import run_stages, timed
 from recbole_damf.bridge.config.files import read_configs
-from recbole_damf.datasets.options import Simulation
+from recbole_damf.datasets.dataset_options import Simulation
 from recbole_damf.datasets.raw_study import frame_of
 from recbole_damf.datasets.simulation import World
 

@@ -1,6 +1,5 @@
 """Builds the manual, with no network: sphinx-build -W docs build/site"""
 
-import re
 import runpy
 from pathlib import Path
 
@@ -33,11 +32,6 @@ def add_reference(app: Sphinx, page: str, source: list[str]) -> None:
         source[0] += "\n" + GENERATED[page]()
 
 
-def mark_examples(app: Sphinx, what: str, name: str, thing: object, options: object, lines: list[str]) -> None:
-    """In our docstrings, an indented block after a sentence is code."""
-    lines[:] = re.sub(r"(?m)^([^\s:].*)\n\n(?=    \S)", r"\1\n\n::\n\n", "\n".join(lines)).split("\n")
-
-
 def write_math(translator: HTML5Translator, node: nodes.Element) -> None:
     """Browsers typeset MathML themselves, so the site needs no script for formulas."""
     is_block = isinstance(node, nodes.math_block)
@@ -49,4 +43,3 @@ def write_math(translator: HTML5Translator, node: nodes.Element) -> None:
 def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_math, None), (write_math, None))
     app.connect("source-read", add_reference)
-    app.connect("autodoc-process-docstring", mark_examples)

@@ -5,19 +5,41 @@ from collections.abc import Iterable
 
 
 class DamfError(Exception):
-    """Base of every error that this package raises on purpose."""
+    """Base of every error that this package raises on purpose.
+
+    >>> try:
+    ...     load_dataset("flims")
+    ... except DamfError as error:
+    ...     print(error)
+    There is no dataset at ... Did you mean 'films'? ...
+    """
 
 
 class DataError(DamfError, ValueError):
-    """A file or table cannot be used as it is."""
+    """A file or table cannot be used as it is.
+
+    >>> Ratings([0], [0], [float("nan")])
+    Traceback (most recent call last):
+    recbole_damf.errors.DataError: Some ratings are blank or infinite. Remove those rows or fill them in.
+    """
 
 
 class SettingsError(DamfError, ValueError):
-    """A setting is unknown, out of range or at odds with another."""
+    """A setting is unknown, out of range or at odds with another.
+
+    >>> DAMF(betta=0.1)
+    Traceback (most recent call last):
+    recbole_damf.errors.SettingsError: Unknown setting 'betta'. Did you mean 'beta'?
+    """
 
 
 class TrainingError(DamfError, RuntimeError):
-    """Training diverged, or one of its processes died."""
+    """Training diverged, or one of its processes died.
+
+    >>> train("MF", "films", learning_rate=100)
+    Traceback (most recent call last):
+    recbole_damf.errors.TrainingError: MF diverged in epoch ...
+    """
 
 
 def did_you_mean(word: str, known: Iterable[str], cutoff: float = 0.75) -> str:

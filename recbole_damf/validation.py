@@ -68,6 +68,13 @@ def warn_of_unused(names: Collection[str], reason: str) -> None:
         logger.warning("Not used: %s. %s", ", ".join(f"--{name.replace('_', '-')}" for name in names), reason)
 
 
+def keyword_parameters(fields: Mapping[str, FieldInfo]) -> list[inspect.Parameter]:
+    return [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=field.annotation)
+        for name, field in fields.items()
+    ]
+
+
 def taking_options(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """Decorator for a function that ends in `**options: Unpack[Group]`, and whose docstring ends in its `Args`.
 
@@ -77,10 +84,7 @@ def taking_options(function: Callable[Arguments, Value]) -> Callable[Arguments, 
     *own, options = signature.parameters.values()
     (group,) = get_args(options.annotation)
     fields = fields_of(group)
-    added = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=field.annotation)
-        for name, field in fields.items()
-    ]
+    added = keyword_parameters(fields)
     known = [parameter.name for parameter in (*own, *added) if parameter.name != "self"]
 
     @functools.wraps(function)

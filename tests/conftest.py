@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 import recbole_damf
 from recbole_damf.cli.main import main
 from recbole_damf.datasets.convert import write_simulation
-from recbole_damf.datasets.options import Output, Simulation
+from recbole_damf.datasets.dataset_options import Output, Simulation
 
 TINY = {"users": 60, "items": 40, "ratings_per_user": 12}
 SHARED_DATA = os.environ.get("RECBOLE_DAMF_DATA") and Path(os.environ["RECBOLE_DAMF_DATA"]).resolve()

@@ -109,3 +109,14 @@ def test_format_3_keeps_the_link_the_features_and_the_choice_model(name):
     resume = {"resume": f"labels/{name}.ckpt", "epochs": 10, "data_path": "labels/dataset"}
     resumed = recbole_damf.train(run["model"], "likes", **resume, **run["settings"])
     check_lists(resumed["model_file"], run["lists_after_10_epochs"])
+
+
+@pytest.mark.parametrize("name", ["bayes_mf", "damf"])
+def test_a_script_can_hand_a_model_the_weights_of_format_3(name):
+    file = FIXTURES / "v3" / f"{name}.pth"
+    _, model, *_, test = load_data_and_model(file)
+    for weight in model.state_dict().values():
+        weight.zero_()
+    model.load_state_dict(torch.load(file, weights_only=True)["state_dict"])
+    expected = json.loads((FIXTURES / "v3/runs.json").read_text())[name]["predictions"]
+    assert model.predict(next(iter(test))).tolist() == pytest.approx(expected, abs=1e-5)

@@ -8,17 +8,20 @@ import pytorch_lightning as pl
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
+from recbole_damf.core.checks import check_weights_can_return
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.loaders import OneBatch, check_ids, read_whole, tensors_of
 from recbole_damf.core.module import RatingModule
-from recbole_damf.core.trainer_checks import check_weights_can_return
 from recbole_damf.data.ratings import Ratings, Study, TrainingData
-from recbole_damf.datasets.options import DATA_PATH
+from recbole_damf.datasets.dataset_options import DATA_PATH
 from recbole_damf.errors import DataError, SettingsError
 
 
 class RatingsDataModule(pl.LightningDataModule):
     """Ratings for a Lightning Trainer. Our modules take the whole log from it, and any other module gets batches.
+
+    >>> data = RatingsDataModule("films")
+    >>> Trainer(max_epochs=60, barebones=True).fit(DAMF(), datamodule=data)
 
     Args:
         data: A dataset's name, a `Study` or a `TrainingData`.

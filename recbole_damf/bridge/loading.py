@@ -1,6 +1,6 @@
 """From a dataset's name and a user's settings to RecBole's config and dataset, and to a `Study`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,8 @@ from recbole_damf.bridge.config.saved import dataset_settings, without_caches
 from recbole_damf.bridge.reading.side_tables import READING_KEYS, has_usable_field
 from recbole_damf.bridge.run_setup import run_for
 from recbole_damf.data.ratings import Study
+from recbole_damf.datasets.dataset_options import DATA_PATH
 from recbole_damf.datasets.folder import read_record
-from recbole_damf.datasets.options import DATA_PATH
 from recbole_damf.errors import DamfError, DataError, SettingsError
 from recbole_damf.methods.registry import find
 from recbole_damf.training.run_options import Run
@@ -24,6 +24,9 @@ from recbole.data.dataset import Dataset
 
 def load_dataset(name: str, data_path: FileName = DATA_PATH, **settings: Any) -> Study:
     """A converted dataset, or any RecBole dataset with ratings.
+
+    >>> load_dataset("films").training.n_items
+    120
 
     Args:
         name: The dataset's folder in `data_path`.
@@ -44,6 +47,11 @@ def prepare(model: str, dataset: str | Study, from_files: dict[str, Any], direct
     """The study, loaded unless it is given, and the run that these settings ask for on it."""
     study = dataset if isinstance(dataset, Study) else load_for(model, dataset, from_files, direct)
     return study, run_for(study, nest_dotted_keys(from_files | direct))
+
+
+def refuse_for_a_loaded_study(reading_keys: Iterable[str]) -> None:
+    for key in reading_keys:
+        raise SettingsError(f"The setting '{key}' has no use with a dataset that is already loaded.")
 
 
 def has_features(name: str, settings: Mapping[str, Any]) -> bool:

@@ -12,13 +12,14 @@ from recbole_damf.bridge.config.rules import settings_of
 from recbole_damf.bridge.dataset import RatingDataset
 from recbole_damf.bridge.embeddings import embedding_of, follow_tables
 from recbole_damf.bridge.reading.parts import TRAIN
-from recbole_damf.bridge.reading.side_tables import OLD_FEATURE_RULES, SIDES, features_by_old_rules
+from recbole_damf.bridge.reading.side_tables import SIDES, features_by_old_rules
 from recbole_damf.core.module import RatingModule
-from recbole_damf.core.networks import COLUMNS_KEY, OTHER_FEATURES, columns_checksum
+from recbole_damf.core.networks import OTHER_FEATURES, columns_checksum
 from recbole_damf.data.ratings import fingerprint_of
 from recbole_damf.errors import DataError, SettingsError
-from recbole_damf.model.model_file import ModelFile, keys_under
+from recbole_damf.model.model_file import ModelFile
 from recbole_damf.model.predictor import Predictor
+from recbole_damf.model.upgrades import COLUMNS_KEY, OLD_FEATURE_RULES, UNRECORDED_COLUMNS
 
 from recbole.config import Config
 from recbole.data.interaction import Interaction
@@ -60,14 +61,17 @@ class RatingModel(GeneralRecommender):
         # The parts of a dataset share one mapping of features.
         self._feature_source = (config, dataset.features, dataset.ids()) if dataset.features else None
 
-    def follow_stored_features(self, weights: Mapping[str, Tensor]) -> None:
+    def follow_stored_features(self, weights: Mapping[str, Tensor], prefix: str) -> None:
         """If these weights are for the features that release 0.2 made, the model and its dataset turn to those."""
-        stored = weights[COLUMNS_KEY].tolist() if COLUMNS_KEY in weights else None
-        if self._feature_source is None or stored == self.network.columns_checksum:
+        stored = weights[prefix + COLUMNS_KEY].tolist() if prefix + COLUMNS_KEY in weights else None
+        if self._feature_source is None or stored in (None, self.network.columns_checksum):
             return
         config, features, ids = self._feature_source
         old = features_by_old_rules(config, dict(zip(SIDES, ids, strict=True)))
-        if stored in (None, columns_checksum(old)) and columns_checksum(old) != self.network.columns_checksum:
+        if (
+            stored in (UNRECORDED_COLUMNS, columns_checksum(old))
+            and columns_checksum(old) != self.network.columns_checksum
+        ):
             logger.info("These weights go back to release 0.2, so the features are read by its rules.")
             features.update(old)
             config[OLD_FEATURE_RULES] = True
@@ -118,8 +122,7 @@ class RatingModel(GeneralRecommender):
         return self.item_embedding(item)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *arguments: Any, **options: Any) -> Any:
-        if keys_under("network.feature_effects.", state_dict):
-            self.follow_stored_features(keys_under("network.", state_dict))
+        self.follow_stored_features(state_dict, "network.")
         try:
             return super().load_state_dict(state_dict, *arguments, **options)
         except RuntimeError as error:
@@ -146,7 +149,7 @@ class RatingModel(GeneralRecommender):
 
 def other_parameters(stored: ModelFile) -> dict[str, Any] | None:
     """What `load_other_parameter` checks, for a file whose weights do not say which features they are for."""
-    if not stored.settings.get("features") or f"network.{COLUMNS_KEY}" in stored.state_dict:
+    if stored.state_dict.get(f"network.{COLUMNS_KEY}") != UNRECORDED_COLUMNS:
         return None
     return {STORED_BIASES: (stored.predictor.user_bias, stored.predictor.item_bias)}
 

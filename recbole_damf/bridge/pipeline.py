@@ -60,6 +60,10 @@ def train(
 ) -> TrainResult:
     """Train and test one model, as `recbole-damf train` does.
 
+    >>> result = train("DAMF", "films", beta=0.05)
+    >>> list(result["test_result"])[:3]
+    ['mse', 'rmse', 'mae']
+
     Args:
         model: One of ours or of RecBole's, by name, dotted path or class. Unset: the files' `model`, or else DAMF.
         dataset: The dataset's folder in `data_path`. Unset: the files' `dataset`.
@@ -71,17 +75,15 @@ def train(
     if dataset is None:
         raise SettingsError("Name the dataset, as in --dataset=coat.")
     model_class = model_named(model)
-    ours = issubclass(model_class, RatingModule) or method_of(model_class) is not None
-    config = config_for(
-        model_class.name if issubclass(model_class, RatingModule) else model_class, str(dataset), from_files, settings
-    )
+    is_method = issubclass(model_class, RatingModule)
+    ours = is_method or method_of(model_class) is not None
+    config = config_for(model_class.name if is_method else model_class, str(dataset), from_files, settings)
     with nullcontext() if ours else _stock_run(config["model"]):
         if not ours:
             init_seed(config["seed"], config["reproducibility"])
         train_data, valid_data, test_data = data_preparation(config, read_dataset(config))
-        recommender = (get_model(config["model"]) if ours else model_class)(config, train_data._dataset).to(
-            config["device"]
-        )
+        build = get_model(config["model"]) if ours else model_class
+        recommender = build(config, train_data._dataset).to(config["device"])
         trainer = get_trainer(config["MODEL_TYPE"], config["model"])(config, recommender)
         if ours:
             trainer.run_log.uses_tensorboard = False
@@ -113,7 +115,7 @@ def train(
         "choice_signals": None,
     }
     if ours:
-        _describe_our_model(result, trainer, test_data.dataset)
+        result |= _about_our_model(trainer, test_data.dataset)  # type: ignore[typeddict-item]
         predictor, data = trainer.model.predictor, train_data.dataset.training_data()
         scores, loader = (test_result, test_data) if test_data else (valid_result, valid_data)
         if scores:
@@ -124,19 +126,19 @@ def train(
     return result
 
 
-def _describe_our_model(result: TrainResult, trainer: LightningTrainer, test: RatingDataset) -> None:
-    fitted = filled(trainer.fitted)
-    settings = fitted.settings
-    result["model_file"] = trainer.saved_model_file if fitted.is_main else None
-    result["uniform_test"] = test.is_uniform
-    result["uses_mcar"] = settings.uses_mcar
-    result["uses_features"] = settings.features
-    result["uses_outside_knowledge"] = settings.uses_outside_knowledge
-    result["debiased"] = is_debiased(trainer.model.method.name, settings)
-    result["refitted"] = settings.refit
-    result["settings"] = settings.model_dump()
-    if choice := filled(trainer.saved_predictor).choice:
-        result["choice_signals"] = dict(zip(SIGNALS, choice.blend.round(3).tolist(), strict=True))
+def _about_our_model(trainer: LightningTrainer, test: RatingDataset) -> dict[str, Any]:
+    settings, choice = filled(trainer.fitted).settings, filled(trainer.saved_predictor).choice
+    return {
+        "model_file": trainer.saved_model_file if filled(trainer.fitted).is_main else None,
+        "uniform_test": test.is_uniform,
+        "uses_mcar": settings.uses_mcar,
+        "uses_features": settings.features,
+        "uses_outside_knowledge": settings.uses_outside_knowledge,
+        "debiased": is_debiased(trainer.model.method.name, settings),
+        "refitted": settings.refit,
+        "settings": settings.model_dump(),
+        "choice_signals": choice and dict(zip(SIGNALS, choice.blend.round(3).tolist(), strict=True)),
+    }
 
 
 @contextmanager

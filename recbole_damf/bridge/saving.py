@@ -12,13 +12,12 @@ from recbole_damf.bridge.config.saved import describe_config
 from recbole_damf.bridge.dataset import RatingDataset
 from recbole_damf.bridge.model import RatingModel, other_parameters
 from recbole_damf.core import saved_model
-from recbole_damf.core.networks import COLUMNS_KEY
 from recbole_damf.core.saved_model import Catalogue
 from recbole_damf.data.ratings import TrainingData, fingerprint_of
 from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.model.model_file import ModelFile, keys_under
 from recbole_damf.model.residuals import Residuals
-from recbole_damf.model.upgrades import upgraded_checkpoint
+from recbole_damf.model.upgrades import COLUMNS_KEY, UNRECORDED_COLUMNS, upgraded_checkpoint
 from recbole_damf.training.checkpoints import read_checkpoint
 from recbole_damf.training.lightning_fit import Fitted
 
@@ -52,6 +51,7 @@ def load_model_file(model: RatingModel, path: Path) -> ModelFile:
     stored.require_network(path)
     if fingerprint_of([stored.user_ids, stored.item_ids]) != model.ids_fingerprint:
         raise DataError(f"{path} was trained on other users or items. Use it with its own dataset and settings.")
+    model.follow_stored_features(stored.state_dict, "network.")
     _load(model, keys_under("network.", stored.state_dict), stored.settings, path)
     model.load_other_parameter(other_parameters(stored))
     return stored
@@ -60,20 +60,19 @@ def load_model_file(model: RatingModel, path: Path) -> ModelFile:
 def load_checkpoint(model: RatingModel, path: Path) -> None:
     checkpoint = read_checkpoint(path)
     follow_checkpoint(model, checkpoint)
-    if checkpoint["hyper_parameters"].get("features") and f"model.{COLUMNS_KEY}" not in checkpoint["state_dict"]:
+    checkpoint = upgraded_checkpoint(checkpoint, model.network.state_dict(prefix="model."))
+    if checkpoint["state_dict"].get(f"model.{COLUMNS_KEY}") == UNRECORDED_COLUMNS:
         logger.warning(
             "%s is from release 0.2, so only `fit` can tell whether the side files are still those that it was "
             "trained with. To predict without training on, load the model file.",
             path,
         )
-    checkpoint = upgraded_checkpoint(checkpoint, model.network.state_dict(prefix="model."))
     _load(model, keys_under("model.", checkpoint["state_dict"]), checkpoint["hyper_parameters"], path)
 
 
-def follow_checkpoint(model: RatingModel, checkpoint: Mapping[str, Any]) -> None:
+def follow_checkpoint(model: RatingModel, checkpoint: dict[str, Any]) -> None:
     """Give the model and its dataset the features that this checkpoint was trained on, if other rules made them."""
-    if checkpoint["hyper_parameters"].get("features"):
-        model.follow_stored_features(keys_under("model.", checkpoint["state_dict"]))
+    model.follow_stored_features(upgraded_checkpoint(checkpoint, {})["state_dict"], "model.")
 
 
 def other_split_warning(stored: ModelFile, config: Config, dataset: RatingDataset) -> str | None:
@@ -97,8 +96,6 @@ def other_split_warning(stored: ModelFile, config: Config, dataset: RatingDatase
 
 
 def _load(model: RatingModel, weights: dict[str, Tensor], settings: Mapping[str, Any], path: Path) -> None:
-    if settings.get("features"):
-        model.follow_stored_features(weights)
     try:
         model.network.load_state_dict(weights)
     except RuntimeError as error:

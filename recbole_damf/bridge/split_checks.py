@@ -34,7 +34,9 @@ def warn_of_repeats(dataset: Dataset, parts: Sequence[Dataset]) -> None:
     if is_wanted or len(parts) < 2 or not all(field in parts[0].inter_feat for field in fields):
         return
     files = dataset.benchmark_filename_list or [None] * len(parts)
-    held_out = [part for part, file in zip(parts[1:3], files[1:], strict=False) if file not in _uniform_files(dataset)]
+    held_out = [
+        part for part, file in zip(parts[1:3], files[1:], strict=False) if file not in uniform_files_of(dataset)
+    ]
     if not held_out:
         return
     keys = np.concatenate([_pair_keys(part) for part in held_out])
@@ -53,14 +55,14 @@ def _pair_keys(part: Dataset) -> np.ndarray:
     return (users << 32) + items
 
 
-def _uniform_files(dataset: Dataset) -> Sequence[str]:
+def uniform_files_of(dataset: Dataset) -> Sequence[str]:
     return uniform_files(Path(dataset.dataset_path), dataset.dataset_name) if dataset.benchmark_filename_list else ()
 
 
 def mind_random_items(loader: AbstractDataLoader, rows: Dataset, sampler: AbstractSampler | None) -> None:
     """RecBole ranks a test item even if its user has it in the log. Among random items, only those can be guessed."""
     is_test = getattr(sampler, "phase", None) == TEST and loader.config["eval_type"] == EvaluatorType.RANKING
-    if not is_test or TEST not in (rows.benchmark_filename_list or ())[1:] or TEST not in _uniform_files(rows):
+    if not is_test or TEST not in (rows.benchmark_filename_list or ())[1:] or TEST not in uniform_files_of(rows):
         return
     _warn_of_random_items(rows.dataset_name, rows.dataset_path, loader.config["model"])
     if isinstance(sampler, Sampler) and hasattr(loader, "uid2history_item"):

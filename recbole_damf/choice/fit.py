@@ -49,9 +49,8 @@ def _blend_for_the_future(log: Ratings, shape: tuple[int, int], penalty: float) 
     every = -(-len(log) // _MOST_RATINGS_OF_A_PILOT)
     log = log[log.users % every == 0]
     rest, held_out = _latest_apart(log) if log.has_times else hold_out(log, "random")
-    return _learnt_blend(
-        _with_all_signals(rest, shape, penalty / every, _LARGEST_HEAD_OF_A_PILOT), held_out, log.has_times
-    )
+    pilot = _with_all_signals(rest, shape, penalty / every, _LARGEST_HEAD_OF_A_PILOT)
+    return _learnt_blend(pilot, held_out, log.has_times)
 
 
 def _latest_apart(log: Ratings) -> tuple[Ratings, Ratings]:
@@ -110,20 +109,16 @@ def _learnt_blend(model: ChoiceModel, held_out: Ratings, is_later: bool) -> np.n
 def _candidates(model: ChoiceModel, test: ListTest) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each user's best items by any signal: the user's place, the signals, and whether the user chose the item."""
     n_items, found = len(model.popularity), []
-    leaders = np.concatenate(
-        [np.argsort(-signal, kind="stable")[: 10 * _CANDIDATES_PER_SIGNAL] for signal in model.shared_signals]
-    )
+    leaders = np.argsort(-model.shared_signals, kind="stable")[:, : 10 * _CANDIDATES_PER_SIGNAL]
+    is_leader = np.isin(np.arange(n_items), leaders)
     size = max(1, SCORES_PER_BLOCK // n_items)
     for first in range(0, len(test.users), size):
         users = test.users[first : first + size]
         own, rated = model.own_signals(users), model.history[users]
         everyone = csr_matrix(np.ones((len(users), 1), np.float32))
-        is_leader = np.isin(np.arange(n_items), leaders)
         shared = [everyone @ csr_matrix((signal - signal.min()) * is_leader) for signal in model.shared_signals]
-        best = (
-            signals.strongest((each - each.multiply(rated)).tocsr(), _CANDIDATES_PER_SIGNAL)
-            for each in (*own.values(), *shared)
-        )
+        unrated = ((each - each.multiply(rated)).tocsr() for each in (*own.values(), *shared))
+        best = (signals.strongest(each, _CANDIDATES_PER_SIGNAL) for each in unrated)
         rows, items = sum(best, start=csr_matrix(rated.shape)).nonzero()
         values = np.zeros((len(rows), len(SIGNALS)))
         for place, signal in own.items():

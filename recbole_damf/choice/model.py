@@ -13,6 +13,7 @@ from scipy.sparse import csr_matrix
 
 from recbole_damf.choice import signals
 from recbole_damf.data.ratings import Ratings
+from recbole_damf.metrics.top_lists import SCORES_PER_BLOCK
 
 # Added to each of a user's own signals, so that an item which nothing points to can still be listed for its rating.
 FLOOR = 0.001
@@ -23,7 +24,6 @@ SIGNALS = (*OWN_SIGNALS, *SHARED_SIGNALS)
 EASE_ALONE = np.eye(len(SIGNALS))[0]
 # An item is rising if its share of the latest ratings is so many times its share of all.
 _RISING = 2.0
-_SCORES_PER_BLOCK = 2**21
 _NUMBERS = ("penalty", "mean_rating", "rating_error")
 _ARRAYS = ("blend", "counts", "follow_sums")
 _MATRICES = ("follows", "together", "latest")
@@ -98,10 +98,8 @@ class ChoiceModel:
         """log P(chooses) of every item, up to a constant, with a row for each of these users."""
         scores = np.tile(self._shared, (len(users), 1))
         for place, signal in self.own_signals(users).items():
-            row_starts = np.arange(len(users)) * scores.shape[1]
-            scores.ravel()[row_starts.repeat(np.diff(signal.indptr)) + signal.indices] += (
-                np.float32(self.blend[place]) * signal.data
-            )
+            row_starts = (np.arange(len(users)) * scores.shape[1]).repeat(np.diff(signal.indptr))
+            scores.ravel()[row_starts + signal.indices] += np.float32(self.blend[place]) * signal.data
         if (are_strangers := self.are_strangers(users)).any():
             scores[are_strangers] = np.log(self.popularity + np.float32(FLOOR))
         return scores
@@ -112,12 +110,11 @@ class ChoiceModel:
         pairs = np.flatnonzero(items >= 0)
         pairs = pairs[np.argsort(users[pairs], kind="stable")]
         distinct, rows = np.unique(users[pairs], return_inverse=True)
-        size = max(1, _SCORES_PER_BLOCK // len(self.popularity))
+        size = max(1, SCORES_PER_BLOCK // len(self.popularity))
         for first in range(0, len(distinct), size):
             block = slice(*np.searchsorted(rows, [first, first + size]))
-            scores[pairs[block]] = self.log_chances(distinct[first : first + size])[
-                rows[block] - first, items[pairs[block]]
-            ]
+            of_all_items = self.log_chances(distinct[first : first + size])
+            scores[pairs[block]] = of_all_items[rows[block] - first, items[pairs[block]]]
         return scores
 
     def are_strangers(self, users: np.ndarray) -> np.ndarray:
@@ -135,21 +132,16 @@ class ChoiceModel:
             sums = np.asarray(terms.sum(axis=1)).ravel().clip(min=0)
             lift = self.blend[place] * np.log1p(sums / FLOOR)
             lifts += lift
-            by_item += terms.multiply(
-                np.divide(lift, sums, out=np.full(len(sums), self.blend[place] / FLOOR), where=sums > 0)[:, None]
-            )
+            per_unit = np.divide(lift, sums, out=np.full(len(sums), self.blend[place] / FLOOR), where=sums > 0)
+            by_item += terms.multiply(per_unit[:, None])
         # What the counts add is measured from the item of a typical rating.
         shared_lifts = self._shared[items] - np.average(self._shared, weights=self._all_time)
-        is_own = (
-            (by_item.max(axis=1).toarray().ravel() > 0) & (lifts >= shared_lifts - 1e-4) & ~self.are_strangers(users)
-        )
+        has_source = by_item.max(axis=1).toarray().ravel() > 0
+        is_own = has_source & (lifts >= shared_lifts - 1e-4) & ~self.are_strangers(users)
         now, ever = (shares / shares.sum() for shares in (self.popularity, self._all_time))
         is_popular = np.maximum(now, ever)[items] > 1 / len(now)
-        kinds = np.select(
-            [is_own, now[items] > np.maximum(_RISING * ever[items], 1 / len(now)), is_popular],
-            ["rated", "rising", "popular"],
-            "",
-        )
+        is_rising = now[items] > np.maximum(_RISING * ever[items], 1 / len(now))
+        kinds = np.select([is_own, is_rising, is_popular], ["rated", "rising", "popular"], "")
         return np.where(is_own, np.asarray(by_item.argmax(axis=1)).ravel(), -1), kinds.astype(object)
 
     @property
@@ -164,25 +156,19 @@ class ChoiceModel:
 
     def after(self, before: Ratings, log: Ratings, added: Ratings, n_users: int) -> Self:
         """Once the ratings `added` have made `log` of `before`. The weights of EASE and of the blend stay."""
-        n_items, counts = (
-            len(self.popularity),
-            signals.item_counts(log if self.follows_time else replace(log, times=None), len(self.popularity)),
-        )
+        n_items = len(self.popularity)
+        counts = signals.item_counts(log if self.follows_time else replace(log, times=None), n_items)
         refreshed = replace(self.for_users(log, n_users), popularity=popularity_of(counts, n_users))
         if self.counts is None:
             return refreshed
         if self.follows is None or self.follow_sums is None or not added:
             return replace(refreshed, counts=counts)
-        (old, old_sums), (new, new_sums) = (
-            signals.what_follows(part, n_items) for part in signals.around(added, before, log)
-        )
-        follows, sums = (
-            signals.as_counts(self.follows, self.follow_sums) + (new - old),
-            self.follow_sums + (new_sums - old_sums),
-        )
-        return replace(
-            refreshed, counts=counts, follows=signals.as_shares(signals.pruned(follows), sums), follow_sums=sums
-        )
+        near_before, near_now = signals.around(added, before, log)
+        old, old_sums = signals.what_follows(near_before, n_items)
+        new, new_sums = signals.what_follows(near_now, n_items)
+        follows = signals.pruned(signals.as_counts(self.follows, self.follow_sums) + (new - old))
+        sums = self.follow_sums + (new_sums - old_sums)
+        return replace(refreshed, counts=counts, follows=signals.as_shares(follows, sums), follow_sums=sums)
 
     def with_new_items(self, n_items: int) -> Self:
         """For a catalogue that has grown to this size. Nothing points to a new item, so it has the floors."""
@@ -203,11 +189,8 @@ class ChoiceModel:
         arrays |= {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
         for prefix, matrix in (("", self.weights), *((f"{name}_", getattr(self, name)) for name in _MATRICES)):
             if matrix is not None:
-                arrays |= {
-                    f"{prefix}starts": matrix.indptr,
-                    f"{prefix}items": matrix.indices,
-                    f"{prefix}weights": matrix.data,
-                }
+                arrays[f"{prefix}starts"], arrays[f"{prefix}items"] = matrix.indptr, matrix.indices
+                arrays[f"{prefix}weights"] = matrix.data
         return arrays
 
     @classmethod
@@ -222,16 +205,13 @@ class ChoiceModel:
 
         shapes = zip(_ARRAYS, [(len(SIGNALS),), (3, n_items), (n_items,)], strict=True)
         others = {name: arrays[name].reshape(shape) for name, shape in shapes if name in arrays}
-        others |= {
-            name: matrix(f"{name}_", n_users if name == "latest" else n_items)
-            for name in _MATRICES
-            if f"{name}_items" in arrays
-        }
+        for name in _MATRICES:
+            if f"{name}_items" in arrays:
+                others[name] = matrix(f"{name}_", n_users if name == "latest" else n_items)
         penalty, mean_rating, rating_error = map(float, arrays["numbers"])
         popularity = arrays["popularity"].reshape(n_items)
-        return cls(
-            matrix("", n_items), matrix("history_", n_users), popularity, penalty, mean_rating, rating_error, **others
-        )
+        weights, history = matrix("", n_items), matrix("history_", n_users)
+        return cls(weights, history, popularity, penalty, mean_rating, rating_error, **others)
 
 
 def popularity_of(counts: np.ndarray, n_users: int) -> np.ndarray:

@@ -111,9 +111,8 @@ def what_follows(ratings: Ratings, n_items: int) -> tuple[csr_matrix, np.ndarray
         # Within a visit, either of two items may have come first.
         steps[:, 0] = 1
         is_near = is_own & (steps <= _MOST_STEPS)
-        weights = (
-            block.data[:, None] * _DECAY ** np.arange(_MOST_STEPS + 1, dtype=np.float32).take(steps, mode="clip")
-        )[is_near]
+        decays = _DECAY ** np.arange(_MOST_STEPS + 1, dtype=np.float32)
+        weights = (block.data[:, None] * decays.take(steps, mode="clip"))[is_near]
         starts = np.append(0, is_near.sum(axis=1).cumsum())[block.indptr]
         return csr_matrix((weights, later[is_near], starts), shape=block.shape) @ by_visit
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from recbole_damf.cli.flags import flag, flags_of, given
-from recbole_damf.datasets.options import KuaiRand, KuaiRec, Output, Simulation
-from recbole_damf.io.options import STUDY_FLAGS, Reading, SideOptions
+from recbole_damf.datasets.dataset_options import KuaiRand, KuaiRec, Output, Simulation
+from recbole_damf.io.reading_options import STUDY_FLAGS, Reading, SideOptions
 from recbole_damf.validation import completed
 
 if TYPE_CHECKING:

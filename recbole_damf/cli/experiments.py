@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from recbole_damf.cli import flags
-from recbole_damf.leaderboards.options import LeaderboardOptions
-from recbole_damf.tuning.options import TuningOptions
+from recbole_damf.leaderboards.board_options import LeaderboardOptions
+from recbole_damf.tuning.tuning_options import TuningOptions
 
 _WITH_SETTINGS: dict[str, Any] = {
     "context_settings": flags.TAKES_SETTINGS,

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any, cast
 import click
 
 from recbole_damf.cli import flags
-from recbole_damf.io.options import RATING_FLAGS, REMEMBERED, Reading
+from recbole_damf.io.reading_options import RATING_FLAGS, REMEMBERED, Reading
 from recbole_damf.io.table_output import Block, write_csv, write_table
-from recbole_damf.serving.options import ListOptions, RecommendOptions
+from recbole_damf.serving.list_options import ListOptions, RecommendOptions
 
 if TYPE_CHECKING:
     from recbole_damf.model.model_file import ModelFile

@@ -26,6 +26,12 @@ class Batch(ABC):
     """Observed ratings (O) and all pairs (D), whole or sampled.
 
     `ratings` are on the 1-5 training scale. `propensities` are there for the methods that estimate them.
+
+    >>> class Pull(MF):
+    ...     def loss(self, batch: Batch):
+    ...         p = self.model.score()
+    ...         return batch.mean(self.errors(batch, p)) + 0.1 * batch.mean_square_everywhere(p - 1)
+    >>> Trainer(max_epochs=60, barebones=True).fit(Pull(simulate()))
     """
 
     ratings: Tensor

@@ -14,7 +14,10 @@ from recbole_damf.validation import Validated
 
 @dataclass(frozen=True)
 class Search:
-    """The range that `tune` searches for a setting, as in `Annotated[float, Search(0.01, 1, log=True)]`.
+    """The range that `tune` searches for a setting.
+
+    >>> class PullSettings(Settings):
+    ...     pull: Annotated[float, Search(0.01, 1, log=True)] = 0.1
 
     Args:
         low: The smallest value.

@@ -7,10 +7,10 @@ from pydantic import Field
 from torch import Tensor
 
 from recbole_damf.core.batches import Batch
+from recbole_damf.core.method import TwoModelMethod
 from recbole_damf.core.networks import FactorModel
 from recbole_damf.core.scores import Score
 from recbole_damf.core.settings import LossSettings
-from recbole_damf.core.two_models import TwoModelMethod
 from recbole_damf.core.weighted import WeightedMethod, WeightedSettings
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.data.star_scale import HIGHEST, MIDDLE, Numbers

@@ -32,7 +32,13 @@ class Trainable(Protocol):
 
 
 class Method(RatingModule):
-    """A rating predictor trained by `loss`. Use as `Trainer(max_epochs=60).fit(Method(data, **settings))`.
+    """A rating predictor trained by `loss`.
+
+    >>> class Absolute(Method):
+    ...     name = "Absolute"
+    ...     def loss(self, batch):
+    ...         return batch.mean((batch.observed(self.model.score()) - batch.ratings).abs())
+    >>> Trainer(max_epochs=60, barebones=True).fit(Absolute(simulate()))
 
     Args:
         data: A `TrainingData`, a `Study` or a `RatingsDataModule`. Unset: the Trainer's data module.
@@ -132,9 +138,8 @@ class Method(RatingModule):
         if self.trainer.world_size > 1:
             for parameter in parameters:
                 if parameter.grad is not None:
-                    parameter.grad = self.rank_context.add_up_(parameter.grad.contiguous()).div_(
-                        self.trainer.world_size
-                    )
+                    total = self.rank_context.add_up_(parameter.grad.contiguous())
+                    parameter.grad = total.div_(self.trainer.world_size)
         optimizer.step()
         for parameter in parameters:
             parameter.grad = None
@@ -186,3 +191,32 @@ def _checked_adam_state(optimizer: torch.optim.Optimizer, stored: dict[str, Any]
 
 def _parameters_of(optimizer: torch.optim.Optimizer) -> list[Tensor]:
     return [parameter for group in optimizer.param_groups for parameter in group["params"]]
+
+
+class TwoModelMethod(Method):
+    """A predictor and a `partner` model with an optimizer each, stepped in turn."""
+
+    partner: Trainable
+    partner_penalty: float
+    # So many predictor steps, then so many partner steps.
+    turns: tuple[int, int] = (1, 1)
+
+    def partner_loss(self, batch: Batch) -> Tensor:
+        raise NotImplementedError
+
+    def partner_batch(self, turn: int) -> Batch:
+        return self.batches.batch(self.steps_done, turn)
+
+    def after_partner_step(self) -> None:
+        """A place to enforce constraints."""
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        return [*super().configure_optimizers(), self.adam(self.partner, self.partner_penalty)]
+
+    def step(self) -> None:
+        super().step()
+        predictor_steps, partner_steps = self.turns
+        if self.steps_done % predictor_steps == 0:
+            for turn in range(1, partner_steps + 1):
+                self.descend(1, self.partner_loss, self.partner_batch(turn))
+                self.after_partner_step()

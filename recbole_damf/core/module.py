@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from recbole_damf.choice.fit import fit_choice_model
-from recbole_damf.core import checkpoint_stamp, trainer_checks
+from recbole_damf.core import checkpoint_stamp, checks
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.loaders import OneBatch
 from recbole_damf.core.networks import Network
@@ -23,12 +23,12 @@ from recbole_damf.core.saved_model import Catalogue, model_file_of
 from recbole_damf.data.ratings import Ratings, Study, TrainingData
 from recbole_damf.data.star_scale import StarScale
 from recbole_damf.errors import DataError, SettingsError, TrainingError
-from recbole_damf.io.safe_write import ensure_folder
 from recbole_damf.metrics.catalogue import is_of_lists
 from recbole_damf.metrics.judge import Judge
-from recbole_damf.model.calibration import calibrate_, check_uniform_mean, shift_to_mean_
+from recbole_damf.model.calibration import calibrate_, shift_to_mean_
 from recbole_damf.model.predictor import Predictor
 from recbole_damf.model.upgrades import upgraded_checkpoint
+from recbole_damf.validation import keyword_parameters
 
 # Squared errors on the 1-5 training scale are below 25 in any run that is going somewhere.
 _RUNAWAY = 1e3
@@ -117,7 +117,7 @@ class RatingModule(PredictingModule):
         if self.has_network and self.model.shape != (data.n_users, data.n_items):
             raise DataError(f"The network has {self.model.shape} users and items, and this data has other numbers.")
         settings = self.settings.resuming(self.model.built_with() if self.has_network else {}, data).for_data(data)
-        _check_data(data, settings, self.name)
+        checks.check_data(data, settings, self.name)
         self._use_settings(settings)
         self._fingerprint, self._catalogue = data.fingerprint, Catalogue.of(source)
         self._ids_fingerprint = self._catalogue.ids_fingerprint
@@ -234,9 +234,8 @@ class RatingModule(PredictingModule):
         return predictor
 
     def judge_of(self, ratings: Ratings, keys: list[str]) -> Judge:
-        if "weighted_mse" in keys and not (
-            self.has_data and self.data.valid and ratings.fingerprint() == self.data.valid.fingerprint()
-        ):
+        valid = self.data.valid if self.has_data else None
+        if "weighted_mse" in keys and not (valid and ratings.fingerprint() == valid.fingerprint()):
             raise SettingsError("weighted_mse has weights only for the data's own validation ratings. Use mse here.")
         log = [self.data.train] if self.has_data and any(map(is_of_lists, keys)) else []
         return Judge(ratings, keys, log, self.model.shape, weights=self.valid_weights)
@@ -255,11 +254,9 @@ class RatingModule(PredictingModule):
                 "Use load_from_checkpoint(path, data=datamodule)."
             )
         if self.global_rank == 0:
-            ensure_folder(Path(path).parent)
             settings, predictor = self.settings.replace(refit=False), self.predictor()
-            model_file_of(self.name, settings, self.model, predictor, self._data_as_given, self._catalogue).save(
-                Path(path)
-            )
+            stored = model_file_of(self.name, settings, self.model, predictor, self._data_as_given, self._catalogue)
+            stored.save(Path(path))
 
     def report(self, **terms: Tensor) -> None:
         """Log these values through Lightning, averaged over the epoch and the ranks."""
@@ -280,24 +277,22 @@ class RatingModule(PredictingModule):
         if not self.has_data:
             raise SettingsError(
                 f"{self.name} learns from the whole log at once, and takes it from its constructor or from a "
-                f"RatingsDataModule. For loaders, use: {trainer_checks.WITH_A_DATA_MODULE}"
+                f"RatingsDataModule. For loaders, use: {checks.WITH_A_DATA_MODULE}"
             )
-        trainer_checks.check_tools(self.trainer, self.name, self.settings, self.has_gradients)
+        checks.check_tools(self.trainer, self.name, self.settings, self.has_gradients)
         self.fit_choice_model()
 
     def fit_choice_model(self) -> None:
         """The first step of a fit. It needs only the data, so it is done once."""
         if self.settings.choice_weight and not self._has_fitted_choice:
-            self.model.choice, self._has_fitted_choice = (
-                fit_choice_model(self.data, self.model.choice, self.settings.choice_time),
-                True,
-            )
+            self.model.choice = fit_choice_model(self.data, self.model.choice, self.settings.choice_time)
+            self._has_fitted_choice = True
 
     def on_train_start(self) -> None:
         if self._trainer is not None and not self.has_our_trainer:
-            trainer_checks.check_loaders(self.trainer, self.name)
+            checks.check_loaders(self.trainer, self.name)
             if not self.model.readout.trained:
-                trainer_checks.warn_of_ignored_settings(self.trainer, self.settings, self._given)
+                checks.warn_of_ignored_settings(self.trainer, self.settings, self._given)
         # A subclass may have put its own `setup` in place of ours.
         self.fit_choice_model()
         readout = self.model.readout
@@ -309,7 +304,7 @@ class RatingModule(PredictingModule):
 
     def on_fit_end(self) -> None:
         # With an empty training loader, no other hook is called.
-        trainer_checks.check_loaders(self.trainer, self.name)
+        checks.check_loaders(self.trainer, self.name)
 
     def on_train_epoch_end(self) -> None:
         reports, self._reports = self._reports, {}
@@ -380,34 +375,7 @@ def _constructor_listing(method: Any) -> Any:
         super(method, self).__init__(data, network, **settings)
 
     *first, rest = inspect.signature(__init__).parameters.values()
-    listed = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=Any)
-        for name, field in method.Settings.model_fields.items()
-    ]
+    fields = method.Settings.model_fields
+    listed = [parameter.replace(annotation=Any) for parameter in keyword_parameters(fields)]
     vars(__init__)["__signature__"] = inspect.Signature([*first, *listed, rest])
     return __init__
-
-
-def _check_data(data: TrainingData, settings: CommonSettings, model: str) -> None:
-    low, high = data.rating_range
-    if low == high:
-        raise DataError(
-            f"Every training rating is {low:g}, so these are clicks, and {model} learns from ratings that differ. "
-            "Check the rating column, or use one of RecBole's models for clicks, such as BPR or EASE."
-        )
-    if settings.is_logistic:
-        parts = [data.train, data.valid, data.mcar if settings.uses_mcar else None]
-        if not all(part.are_labels for part in parts if part):
-            raise DataError(
-                f"{model} with loss: logistic needs ratings of 0 and 1, and this dataset has others (the log runs "
-                f"from {low:g} to {high:g}). Convert them to labels, or use `leaderboard --protocol=binary`."
-            )
-    if settings.calibrate:
-        data.require_mcar("calibrate: true")
-    if settings.uniform_mean is not None:
-        check_uniform_mean(settings.uniform_mean, low, high)
-    if settings.features and not data.has_features:
-        raise DataError(
-            "features: true needs user or item features, and this data has none. Convert it with --users or "
-            "--items, and load it with features=True."
-        )

@@ -15,13 +15,12 @@ from recbole_damf.data.features import Feature, field_name
 from recbole_damf.data.ratings import TrainingData, fingerprint_of
 from recbole_damf.errors import DataError, SettingsError, did_you_mean
 from recbole_damf.model.feature_map import FeatureMap
-from recbole_damf.model.model_file import CHOICE_KEY, keys_under
+from recbole_damf.model.model_file import CHOICE_KEY, choice_model_in, choice_weights, keys_under
 from recbole_damf.model.predictor import Predictor
+from recbole_damf.model.upgrades import COLUMNS_KEY, UNRECORDED_COLUMNS, add_weights_of_format_4
 
 FeaturesBySide = Mapping[str, Sequence[Feature]]
 
-# The key in a `state_dict` that tells which columns its weights are for. Release 0.2 wrote none.
-COLUMNS_KEY = "feature_columns"
 OTHER_FEATURES = (
     "The dataset's features are not encoded as those that these weights were trained with, so its side tables or "
     "the choice of fields have changed. Use the original ones, train anew, or use recbole_damf.load_model, which "
@@ -117,20 +116,16 @@ class Network(nn.Module):
             destination[prefix + COLUMNS_KEY] = torch.tensor(self.columns_checksum)
         # The choice model's size depends on the data, so it cannot be held in buffers.
         if self.choice is not None and self.choice_weight:
-            destination.update(
-                {prefix + CHOICE_KEY + name: torch.from_numpy(array) for name, array in self.choice.state().items()}
-            )
+            destination.update(choice_weights(self.choice, prefix))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        add_weights_of_format_4(state_dict, prefix)
         stored = state_dict.pop(prefix + COLUMNS_KEY, None)
-        if stored is not None and stored.tolist() != self.columns_checksum:
+        if stored is not None and stored.tolist() not in (self.columns_checksum, UNRECORDED_COLUMNS):
             raise DataError(OTHER_FEATURES if self.features else "These weights need features: true. Set it.")
-        if choice := keys_under(prefix + CHOICE_KEY, state_dict):
-            self.choice = ChoiceModel.from_state(
-                {name: each.cpu().numpy() for name, each in choice.items()}, *self.shape
-            )
-            for name in choice:
-                del state_dict[prefix + CHOICE_KEY + name]
+        self.choice = choice_model_in(state_dict, prefix, self.shape) or self.choice
+        for name in keys_under(prefix + CHOICE_KEY, state_dict):
+            del state_dict[prefix + CHOICE_KEY + name]
         super()._load_from_state_dict(state_dict, prefix, *others)
 
 

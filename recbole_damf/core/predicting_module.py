@@ -131,9 +131,8 @@ class PredictingModule(pl.LightningModule):
             judge = self.judge_of(ratings, result_keys())
             judge.leave_out_uninformative()
         else:
-            judge = self.judge_of(
-                ratings, [key for key in dict.fromkeys(["mse", self.settings.valid_metric]) if is_ours(key)]
-            )
+            keys = dict.fromkeys(["mse", self.settings.valid_metric])
+            judge = self.judge_of(ratings, list(filter(is_ours, keys)))
         with torch.autocast(self.device.type, enabled=False):
             results = judge.values(predictor)
         suffix = f"/dataloader_idx_{index}" if len(self._loaders()) > 1 else ""
@@ -144,9 +143,8 @@ class PredictingModule(pl.LightningModule):
 def flattened(loaders: Any) -> list[Any]:
     """Lightning takes one loader, or a list or a mapping of several."""
     if isinstance(loaders, list | tuple | dict):
-        return [
-            each for part in (loaders.values() if isinstance(loaders, dict) else loaders) for each in flattened(part)
-        ]
+        parts = loaders.values() if isinstance(loaders, dict) else loaders
+        return [each for part in parts for each in flattened(part)]
     return [] if loaders is None else [loaders]
 
 

@@ -20,7 +20,13 @@ STOCK_BACKBONE_SETTINGS = (
 
 
 class Settings(CommonSettings):
-    """Settings of the network and of its training. Subclass this to give a method settings of its own."""
+    """Settings of the network and of its training. Subclass this to give a method settings of its own.
+
+    >>> class PullSettings(Settings):
+    ...     pull: float = 0.1
+    >>> PullSettings(epochs=20).pull
+    0.1
+    """
 
     embedding_size: Annotated[int, Search(5, 40, step=5)] = Field(
         None,  # type: ignore[assignment]

@@ -20,6 +20,9 @@ _CELLS_PER_BLOCK = 2**22
 class Feature:
     """One field of a side table. Its memory grows with the non-zero entries, not with ids times categories.
 
+    >>> Feature.from_tokens("genre", [["horror"], ["horror"], ["western"], ["western"], []])
+    Feature('genre', 5 ids, 2 columns)
+
     Args:
         name: The field's name.
         columns: One row for each user or item, in the order of their numbers. Each column has a mean of 0,

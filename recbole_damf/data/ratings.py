@@ -23,6 +23,9 @@ _COLUMN_TYPES = {"users": np.int64, "items": np.int64, "values": np.float32, "pr
 class Ratings:
     """Parallel arrays, one entry per rating.
 
+    >>> len(Ratings(users=[0, 0, 1], items=[0, 1, 1], values=[5, 3, 4]))
+    3
+
     Args:
         users: Each rating's user, numbered from 0.
         items: Its item, numbered from 0.
@@ -66,9 +69,9 @@ class Ratings:
     @property
     def has_times(self) -> bool:
         """Whether any rating is known to be later than another."""
-        return self.times is not None and bool(
-            np.fmin.reduce(self.times, initial=np.inf) < np.fmax.reduce(self.times, initial=-np.inf)
-        )
+        if self.times is None:
+            return False
+        return bool(np.fmin.reduce(self.times, initial=np.inf) < np.fmax.reduce(self.times, initial=-np.inf))
 
     @property
     def are_labels(self) -> bool:
@@ -108,6 +111,9 @@ class Ratings:
 @dataclass(frozen=True, eq=False)
 class TrainingData:
     """All that a method may see. Test ratings have no place here.
+
+    >>> TrainingData(n_users=2, n_items=2, train=Ratings([0, 0, 1], [0, 1, 1], [5, 3, 4])).density
+    0.75
 
     Args:
         n_users: The number of users, with or without ratings.
@@ -229,7 +235,12 @@ class TrainingData:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A whole dataset: what training may see, the test ratings, and the users' own ids."""
+    """A whole dataset: what training may see, the test ratings, and the users' own ids.
+
+    >>> study = load_dataset("films")
+    >>> study.uniform_test, len(study.user_ids)
+    (False, 400)
+    """
 
     name: str
     training: TrainingData

@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 
 from recbole_damf.data.splits import split_rows
+from recbole_damf.datasets.dataset_options import Output
 from recbole_damf.datasets.folder import check_target, write_dataset
-from recbole_damf.datasets.options import Output
 from recbole_damf.datasets.raw_study import RawStudy
 from recbole_damf.datasets.summary import Conversion, distributions
 from recbole_damf.errors import DataError, SettingsError
@@ -39,7 +39,7 @@ def write_study(study: RawStudy, name: str, output: Output, messages: Messages) 
     if uniform is not None:
         parts |= {part: take_rows(uniform, rows) for part, rows in uniform_rows.items()}
     if kind == "time":
-        _describe_time_split(parts, [part for part in log_rows if part != "train"])
+        _report_time_split(parts, [part for part in log_rows if part != "train"])
     counts = {part: len(frame) for part, frame in parts.items()}
     record = {
         "source": study.source,
@@ -92,7 +92,7 @@ def _with_times_like(log: pd.DataFrame, uniform: pd.DataFrame) -> pd.DataFrame:
     return uniform if "timestamp" in uniform else uniform.assign(timestamp=np.nan)
 
 
-def _describe_time_split(parts: dict[str, pd.DataFrame], held_out: list[str]) -> None:
+def _report_time_split(parts: dict[str, pd.DataFrame], held_out: list[str]) -> None:
     trained = _used(parts["train"]["user_id"])
     users = np.concatenate([parts[part]["user_id"].cat.codes.to_numpy() for part in held_out])
     by_newcomers = np.count_nonzero(~trained[users])

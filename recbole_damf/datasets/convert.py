@@ -8,8 +8,7 @@ from typing import Unpack
 
 from recbole_damf.data.split_options import is_by_time
 from recbole_damf.datasets.assemble import write_study
-from recbole_damf.datasets.folder import check_target
-from recbole_damf.datasets.options import (
+from recbole_damf.datasets.dataset_options import (
     KuaiRand,
     KuaiRandLabel,
     KuaiRec,
@@ -18,15 +17,24 @@ from recbole_damf.datasets.options import (
     StudyOptions,
     TableOptions,
 )
+from recbole_damf.datasets.folder import check_target
 from recbole_damf.datasets.raw_study import RawStudy, frame_of
 from recbole_damf.datasets.studies.cm100k import read_cm100k
-from recbole_damf.datasets.studies.coat import CREDIT, read_coat
+from recbole_damf.datasets.studies.coat import COAT_URL, CREDIT, download_coat, read_coat
 from recbole_damf.datasets.studies.kuaishou import read_kuairand, read_kuairec
 from recbole_damf.datasets.studies.yahoo_r3 import read_yahoo_r3
 from recbole_damf.datasets.summary import Conversion
 from recbole_damf.errors import SettingsError
 from recbole_damf.io.notes import Messages, collecting, never_advising, note
-from recbole_damf.io.options import STUDY_FLAGS, FieldKinds, KeptRepeat, Reading, SideOptions, advising, field_kinds
+from recbole_damf.io.reading_options import (
+    STUDY_FLAGS,
+    FieldKinds,
+    KeptRepeat,
+    Reading,
+    SideOptions,
+    advising,
+    field_kinds,
+)
 from recbole_damf.io.tables.reader import TableInput, read_log
 from recbole_damf.io.tables.side_tables import SideTable, read_side_table
 from recbole_damf.validation import changed, completed, fields_of, taking_options, warn_of_unused
@@ -46,9 +54,10 @@ def convert_table(
 ) -> Conversion:
     """Convert your own ratings. Each table is a path or a DataFrame, and each column a name or a number from 1.
 
-        convert_table("ratings.csv", "shop", items="movies.csv", split="time")
-
     A column that is not given is found by its name and values.
+
+    >>> convert_table("ratings.csv", "club", items="films.csv").items
+    120
 
     Args:
         log: The ratings that users chose to give.
@@ -99,7 +108,8 @@ def convert_coat(
 ) -> Conversion:
     """Convert Coat.
 
-        convert_coat(download=True)
+    >>> convert_coat("coat.zip").folder.name
+    'coat'
 
     Args:
         source: A folder or archive that holds it; with `download`, a web address to use in place of the authors'.
@@ -109,8 +119,6 @@ def convert_coat(
     reading, output = completed(Reading, options), _output(name, options)
     with _reading_a_study(reading, STUDY_FLAGS) as messages:
         if download:
-            from recbole_damf.datasets.studies.download import COAT_URL, download_coat
-
             study = read_coat(download_coat(str(source or COAT_URL)), reading)
         elif source is None:
             raise SettingsError("Give the folder or archive that holds Coat, or add --download.")
@@ -126,6 +134,9 @@ def convert_yahoo_r3(
 ) -> Conversion:
     """Convert your own copy of Yahoo! R3.
 
+    >>> convert_yahoo_r3("downloads/yahoo").folder.name
+    'yahoo-r3'
+
     Args:
         source: A folder or archive that holds it.
         name: The dataset's name.
@@ -138,6 +149,9 @@ def convert_yahoo_r3(
 @taking_options
 def convert_cm100k(source: str | PathLike[str], name: str = "cm100k", **options: Unpack[StudyOptions]) -> Conversion:
     """Convert your own copy of CM100k. A fifth of its pairs, drawn by `seed`, becomes the uniform sample.
+
+    >>> convert_cm100k("downloads/cm100k", seed=1).folder.name
+    'cm100k'
 
     Args:
         source: Its file of ratings, or a folder or archive that holds that file.
@@ -158,6 +172,9 @@ def convert_kuairec(
     **options: Unpack[Output],
 ) -> Conversion:
     """Convert your own copy of KuaiRec, with the watch ratio as the rating.
+
+    >>> convert_kuairec("downloads/KuaiRec", cap=3).folder.name
+    'kuairec'
 
     Args:
         source: `KuaiRec.zip`, or its folder.
@@ -180,6 +197,9 @@ def convert_kuairand(
     **options: Unpack[Output],
 ) -> Conversion:
     """Convert your own copy of KuaiRand-Pure, with a 0/1 label as the rating.
+
+    >>> convert_kuairand("downloads/KuaiRand-Pure", label="is_like").folder.name
+    'kuairand'
 
     Args:
         source: `KuaiRand-Pure.tar.gz`, or its folder.

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from recbole_damf.datasets.options import Simulation
+from recbole_damf.datasets.dataset_options import Simulation
 from recbole_damf.datasets.simulation import World
 
 FILM_CLUB = Simulation(

@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from recbole_damf.datasets.options import DATA_PATH, KuaiRec, Output
+from recbole_damf.datasets.dataset_options import DATA_PATH, KuaiRec, Output
 from recbole_damf.errors import DataError, SettingsError, check_format_version
 from recbole_damf.io.atomic_writer import write_atomic_file
-from recbole_damf.io.reading_record import check_reading
+from recbole_damf.io.reading_options import check_reading
 from recbole_damf.io.safe_write import recover_folder, replacing_folder
 from recbole_damf.progress import progress_bar
 

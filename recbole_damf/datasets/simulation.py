@@ -13,7 +13,7 @@ from scipy.special import expit, ndtri
 from recbole_damf.data.ratings import Ratings, Study, TrainingData
 from recbole_damf.data.split_options import SplitOptions
 from recbole_damf.data.splits import split_rows
-from recbole_damf.datasets.options import Simulation
+from recbole_damf.datasets.dataset_options import Simulation
 from recbole_damf.errors import SettingsError
 from recbole_damf.progress import progress_bar
 from recbole_damf.validation import completed, taking_options
@@ -129,7 +129,9 @@ class World:
 def simulate(**options: Unpack[Simulation]) -> Study:
     """A simulated study in memory. With the three `by_` arguments at 0, there is no selection bias.
 
-        study = simulate(users=200, by_rating=0.8)
+    >>> study = simulate(users=200, by_rating=0.8)
+    >>> bool(study.training.train.values.mean() > study.test.values.mean())
+    True
 
     Args:
     """

@@ -16,8 +16,8 @@ from recbole_damf.diagnosis.findings import Estimate, Findings, Strength
 from recbole_damf.io.table_output import check_suffix
 from recbole_damf.methods.damf import DAMF
 from recbole_damf.training.beta_search import Pilots
+from recbole_damf.training.distributed.collectives import write_reports
 from recbole_damf.training.distributed.launcher import keeping_ranks
-from recbole_damf.training.distributed.reports import write_reports
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,9 @@ def diagnose(
     dataset: str | Study, out: FileName | None = None, *, data_path: FileName | None = None, **settings: Any
 ) -> Diagnosis:
     """Say what to run on a log, measure the bias that it shows, and draw that.
+
+    >>> diagnose("films").findings.visible_shift.value > 0
+    True
 
     Args:
         dataset: The name of a dataset in `data_path`, or a loaded study.

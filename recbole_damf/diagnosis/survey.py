@@ -11,7 +11,7 @@ import pandas as pd
 from pydantic import Field
 
 from recbole_damf.bridge.config.files import FileName
-from recbole_damf.bridge.loading import load_for
+from recbole_damf.bridge.loading import load_for, refuse_for_a_loaded_study
 from recbole_damf.data.ratings import Ratings, Study
 from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.io.table_output import TABLE_SUFFIXES, check_suffix, write_csv, write_table
@@ -79,6 +79,9 @@ def survey(
 
     They come in random order, so the first rows of a survey are a uniform sample too.
 
+    >>> survey("films", n=100, out="survey.csv").pairs.shape
+    (100, 4)
+
     Args:
         dataset: The name of a dataset in `data_path`, or a loaded study.
         n: The number of pairs.
@@ -94,8 +97,8 @@ def survey(
         raise DataError(f"{options.out} already exists, and may hold answers. Remove it, or choose another --out.")
     if options.out is not None:
         check_suffix(options.out, "The survey", TABLE_SUFFIXES)
-    if isinstance(dataset, Study) and settings:
-        raise SettingsError(f"The setting '{next(iter(settings))}' has no use with a dataset that is already loaded.")
+    if isinstance(dataset, Study):
+        refuse_for_a_loaded_study(settings)
     study = dataset if isinstance(dataset, Study) else load_for("MF", dataset, {}, settings)
 
     data = study.training

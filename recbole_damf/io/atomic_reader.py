@@ -11,7 +11,7 @@ import pyarrow as pa
 from recbole_damf.errors import DataError
 from recbole_damf.io.arrow_csv import UnreadableError, read_columns
 from recbole_damf.io.notes import collecting
-from recbole_damf.io.options import Reading, advising
+from recbole_damf.io.reading_options import Reading, advising
 from recbole_damf.io.tables import text
 from recbole_damf.io.tables.reader import read_ratings
 from recbole_damf.io.tables.sources import on_disk

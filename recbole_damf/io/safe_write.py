@@ -49,11 +49,6 @@ def replacing_file(path: Path) -> Iterator[Path]:
             draft.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing_file(path) as draft:
-        draft.write_text(text, encoding="utf-8", newline="")
-
-
 @contextmanager
 def replacing_folder(folder: Path, is_ours: Callable[[str], bool]) -> Iterator[Path]:
     """Yields an empty folder that replaces `folder`. Entries that are not ours are carried over."""

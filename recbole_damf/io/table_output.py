@@ -21,20 +21,8 @@ Block: TypeAlias = "pd.DataFrame | Mapping[str, np.ndarray]"
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".jsonl")
 # Other suffixes, such as .txt and .out, promise nothing.
 _NAMES_A_FORMAT = {
-    *(
-        *TABLE_SUFFIXES,
-        ".tab",
-        ".json",
-        ".ndjson",
-        ".pq",
-        ".feather",
-        ".arrow",
-        ".orc",
-        ".avro",
-        ".xlsx",
-        ".xls",
-        ".ods",
-    ),
+    *TABLE_SUFFIXES,
+    *(".tab", ".json", ".ndjson", ".pq", ".feather", ".arrow", ".orc", ".avro", ".xlsx", ".xls", ".ods"),
     *(".gz", ".bz2", ".xz", ".zst", ".zip", ".tar", ".tgz", ".7z", ".db", ".sqlite", ".h5", ".hdf5", ".npy", ".npz"),
     *(".pth", ".pt", ".ckpt", ".onnx", ".safetensors", ".pkl", ".pickle", ".joblib", ".yaml", ".yml", ".toml", ".xml"),
     *(".png", ".jpg", ".jpeg", ".gif", ".webp", ".tif", ".tiff", ".svg", ".eps", ".pdf", ".html", ".md", ".tex"),

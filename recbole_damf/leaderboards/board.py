@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from recbole_damf.bridge.config.files import FileName, nest_dotted_keys, read_configs
-from recbole_damf.bridge.loading import has_features, load_for
+from recbole_damf.bridge.loading import has_features, load_for, refuse_for_a_loaded_study
 from recbole_damf.bridge.run_setup import RUN_KEYS
 from recbole_damf.data.ratings import Study
 from recbole_damf.datasets.folder import read_record
@@ -20,10 +20,10 @@ from recbole_damf.datasets.summary import distributions
 from recbole_damf.errors import DataError, SettingsError, did_you_mean
 from recbole_damf.io.table_output import check_suffix
 from recbole_damf.leaderboards import study_forms
+from recbole_damf.leaderboards.board_options import LeaderboardOptions
 from recbole_damf.leaderboards.cache import RunCache
 from recbole_damf.leaderboards.content import Content, DatasetRecord, Row
 from recbole_damf.leaderboards.entries import Entry, Spec, make_entries, runnable_on
-from recbole_damf.leaderboards.options import LeaderboardOptions
 from recbole_damf.leaderboards.protocols import PROTOCOLS
 from recbole_damf.leaderboards.published import published_for
 from recbole_damf.leaderboards.reports import report_files, tables
@@ -34,8 +34,8 @@ from recbole_damf.methods.registry import METHODS
 from recbole_damf.metrics.by_user import RESAMPLES
 from recbole_damf.metrics.judge import Judge
 from recbole_damf.progress import log_level, progress_bar
+from recbole_damf.training.distributed.collectives import write_reports
 from recbole_damf.training.distributed.launcher import keeping_ranks
-from recbole_damf.training.distributed.reports import write_reports
 from recbole_damf.training.trainer_setup import check_lightning_keys
 from recbole_damf.tuning.run_key import versions
 from recbole_damf.validation import filled
@@ -85,9 +85,12 @@ def leaderboard(
 ) -> Leaderboard:
     """Run the leaderboard and write its reports. Finished runs in the folder are not repeated.
 
-    For example: `leaderboard("coat", models=["DAMF", "MF_IPS:propensity=item"], seeds=3)`. An argument that is left
-    out takes the value in `config`, or else the default. None for `models`, `threshold` or `out` means the default,
-    whatever `config` says.
+    An argument that is left out takes the value in `config`, or else the default. None for `models`, `threshold` or
+    `out` means the default, whatever `config` says.
+
+    >>> board = leaderboard("films", models=["DAMF", "MF_IPS:propensity=user"], seeds=1, curves=False)
+    >>> "DAMF" in board.to_frame()["name"].tolist()
+    True
 
     Args:
         dataset: The name of a dataset in `data_path`, or a loaded study.
@@ -110,18 +113,9 @@ def leaderboard(
         search: As in the function `tune`, for every method that has the setting.
         settings: Any setting of `train`, which then holds for every model that has it.
     """
-    never_none = {
-        "protocol": protocol,
-        "seeds": seeds,
-        "splits": splits,
-        "topk": topk,
-        "curves": curves,
-        "tune": tune,
-        "trials": trials,
-        "objective": objective,
-        "tune_strength": tune_strength,
-        "search": search,
-    }
+    of_the_board = {"protocol": protocol, "seeds": seeds, "splits": splits, "topk": topk, "curves": curves}
+    of_tuning = {"trials": trials, "objective": objective, "tune_strength": tune_strength, "search": search}
+    never_none = {**of_the_board, "tune": tune, **of_tuning}
     may_be_none = {"models": models, "threshold": threshold, "out": out}
     settings |= {name: value for name, value in never_none.items() if value is not None}
     settings |= {name: value for name, value in may_be_none.items() if value is not ...}
@@ -152,8 +146,7 @@ def _load(
         raise SettingsError("Name the dataset, as in --dataset=coat.")
     for_loading = {key: value for key, value in values.items() if key not in ours or key in ("seed", "valid_metric")}
     if isinstance(dataset, Study):
-        for key in for_loading.keys() - {"seed", "valid_metric"}:
-            raise SettingsError(f"The setting '{key}' has no use with a dataset that is already loaded.")
+        refuse_for_a_loaded_study(for_loading.keys() - {"seed", "valid_metric"})
         return study_forms.without_features(dataset), dataset if dataset.training.has_features else None
 
     name = str(dataset)

@@ -6,8 +6,8 @@ from recbole_damf.data.ratings import TrainingData
 from recbole_damf.datasets.film_club import FILM_CLUB, FILMS, FilmClub
 from recbole_damf.datasets.simulation import study_of
 from recbole_damf.leaderboards.board import run_board
+from recbole_damf.leaderboards.board_options import LeaderboardOptions
 from recbole_damf.leaderboards.entries import Spec
-from recbole_damf.leaderboards.options import LeaderboardOptions
 from recbole_damf.methods.bayes_mf.method import BayesMF
 from recbole_damf.model.rated_items import RatedItems
 from recbole_damf.serving.ranking import best_items

@@ -18,7 +18,7 @@ from recbole_damf.errors import SettingsError
 from recbole_damf.leaderboards.protocols import PROTOCOLS, Graded
 from recbole_damf.methods.registry import METHODS, OTHER_MODELS, method_of
 from recbole_damf.propensity.estimators import MOST_RATING_LEVELS, rating_levels
-from recbole_damf.tuning.options import Span, TuningOptions
+from recbole_damf.tuning.tuning_options import Span, TuningOptions
 
 Spec = str | type | dict[str, Any]
 
@@ -133,9 +133,7 @@ def _accepts(method: type[RatingModule], values: Mapping[str, Any]) -> bool:
 
 def _entry(spec: Spec, shared: Mapping[str, Any], defaults: Mapping[str, Any], has_features: bool) -> Entry:
     """The entry's own settings win over shared ones, those over its file, and that over the protocol's defaults."""
-    direct: dict[str, Any] = (
-        _parse(spec) if isinstance(spec, str) else {"model": spec} if isinstance(spec, type) else dict(spec)
-    )
+    direct = _as_mapping(spec)
     from_file = read_configs(direct.pop("config", ()))
     model = direct.pop("model", from_file.get("model"))
     name = direct.pop("name", None)
@@ -161,12 +159,8 @@ def _entry(spec: Spec, shared: Mapping[str, Any], defaults: Mapping[str, Any], h
         model, method, stock = found.__name__, None, found
         stock_models.check_settings(stock, [*nest_dotted_keys(direct), *search])
         taken = _only(shared, [key for key in _SHARED_WITH_STOCK if not stock_models.unread(stock, [key])])
-        features = (
-            {"features": True}
-            if has_features and shared.get("features", True) and stock_models.wants_features(stock)
-            else {}
-        )
-        values = nest_dotted_keys(features | from_file | taken | direct)
+        takes_features = has_features and shared.get("features", True) and stock_models.wants_features(stock)
+        values = nest_dotted_keys(({"features": True} if takes_features else {}) | from_file | taken | direct)
         stock_models.config_of(stock, values)
     else:
         method, stock = found, None
@@ -189,8 +183,10 @@ def _only(values: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
     return {key: value for key, value in values.items() if key in keys}
 
 
-def _parse(spec: str) -> dict[str, Any]:
-    """`DAMF:beta=auto:calibrate=true`"""
+def _as_mapping(spec: Spec) -> dict[str, Any]:
+    """As text, an entry is like `DAMF:beta=auto:calibrate=true`."""
+    if not isinstance(spec, str):
+        return {"model": spec} if isinstance(spec, type) else dict(spec)
     model, *pairs = spec.strip().split(":")
     values = {"model": model}
     for pair in pairs:

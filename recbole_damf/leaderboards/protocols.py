@@ -76,14 +76,8 @@ class Graded:
         return variants
 
     def keys(self, study: Study, topk: Sequence[int], threshold: float | None) -> list[str]:
-        keys = [
-            "mse",
-            "rmse",
-            "mae",
-            "mse_unseen",
-            *_weighted(study),
-            *result_keys(["graded_ndcg", "graded_recall"], topk),
-        ]
+        errors = ["mse", "rmse", "mae", "mse_unseen", *_weighted(study)]
+        keys = [*errors, *result_keys(["graded_ndcg", "graded_recall"], topk)]
         return keys if threshold is None else [*keys, "auc", *result_keys(["binary_ndcg", "binary_recall"], topk)]
 
     def headline(self, keys: Sequence[str]) -> list[str]:

@@ -15,10 +15,10 @@ from recbole_damf.bridge.stock_models import unread
 from recbole_damf.data.ratings import Study, fingerprint_of
 from recbole_damf.errors import DamfError
 from recbole_damf.leaderboards import curves
+from recbole_damf.leaderboards.board_options import LeaderboardOptions
 from recbole_damf.leaderboards.cache import RunCache
 from recbole_damf.leaderboards.content import Curves
 from recbole_damf.leaderboards.entries import Entry, make_entries
-from recbole_damf.leaderboards.options import LeaderboardOptions
 from recbole_damf.leaderboards.outcomes import Fits, Outcome, is_outcome, stock_outcome, trivial_models, untrained
 from recbole_damf.leaderboards.protocols import Graded
 from recbole_damf.leaderboards.standings import Standing
@@ -30,10 +30,10 @@ from recbole_damf.metrics.judge import Judge
 from recbole_damf.model.baselines import RandomOrder
 from recbole_damf.progress import progress_bar
 from recbole_damf.training.run_options import Run
-from recbole_damf.tuning.options import Span
 from recbole_damf.tuning.run_key import idle_settings, run_key
 from recbole_damf.tuning.search_space import stock_ranges
 from recbole_damf.tuning.tune import tune_method, tune_stock_model
+from recbole_damf.tuning.tuning_options import Span
 from recbole_damf.validation import filled
 
 RANDOM_ORDER = "Random order"
@@ -177,18 +177,8 @@ class SplitRunner:
             tuning = tune_method(entry.method, study.training, start.settings, run, options, entry.held, given, file)
         else:
             run = run_for(study, {key: start.values[key] for key in start.values.keys() & {"valid_metric"}})
-            on_labels = protocol.trains_on_labels
-            tuning = tune_stock_model(
-                filled(entry.stock),
-                study.training,
-                start.values,
-                run,
-                options,
-                entry.held,
-                given,
-                file,
-                on_labels=on_labels,
-            )
+            search = partial(tune_stock_model, on_labels=protocol.trains_on_labels)
+            tuning = search(filled(entry.stock), study.training, start.values, run, options, entry.held, given, file)
         # Early stopping went by this in the trials.
         entry = entry if protocol.trains_on_labels else start
         return entry.with_values(tuning.settings)

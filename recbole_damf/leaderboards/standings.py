@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from recbole_damf.leaderboards.content import Difference, Kind, Lead, Marks, Row, RunRecord
+from recbole_damf.leaderboards.content import Difference, Kind, Lead, Marks, Row, RunRecord, Status
 from recbole_damf.leaderboards.outcomes import Outcome
 from recbole_damf.metrics.by_user import ByUser, paired_intervals
 from recbole_damf.metrics.catalogue import is_lower_better
@@ -29,32 +29,18 @@ class Standing:
     def add(self, split: int, seed: int, outcome: Outcome, measured: Mapping[str, ByUser]) -> None:
         for key, result in measured.items():
             self.by_user[key] = self.by_user[key] + result if key in self.by_user else result
-        metrics = {key: result.value for key, result in measured.items()}
-        self.runs.append(
-            {
-                "name": self.name,
-                "split": split,
-                "seed": seed,
-                **self._marks,
-                "status": "ok",
-                "metrics": metrics,
-                "fit_seconds": outcome["fit_seconds"],
-                "settings": outcome["settings"],
-            }
-        )
+        record = self._record(split, seed, "ok", outcome["settings"])
+        record["metrics"] = {key: result.value for key, result in measured.items()}
+        record["fit_seconds"] = outcome["fit_seconds"]
 
     def fail(self, split: int, seed: int, error: str, settings: dict[str, object]) -> None:
+        self._record(split, seed, "failed", settings)["error"] = error
+
+    def _record(self, split: int, seed: int, status: Status, settings: dict[str, object]) -> RunRecord:
         self.runs.append(
-            {
-                "name": self.name,
-                "split": split,
-                "seed": seed,
-                **self._marks,
-                "status": "failed",
-                "error": error,
-                "settings": settings,
-            }
+            RunRecord(name=self.name, split=split, seed=seed, **self._marks, status=status, settings=settings)
         )
+        return self.runs[-1]
 
     @property
     def _marks(self) -> Marks:

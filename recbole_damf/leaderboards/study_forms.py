@@ -1,7 +1,7 @@
 """The forms of a study that a leaderboard runs on: split anew, as 0/1 labels, and with or without features."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -11,7 +11,7 @@ from recbole_damf.data.ratings import Ratings, Study
 from recbole_damf.data.split_options import SplitOptions
 from recbole_damf.data.splits import split_rows
 from recbole_damf.errors import SettingsError
-from recbole_damf.validation import completed
+from recbole_damf.validation import completed, filled
 
 USUAL_THRESHOLD = 3.0
 
@@ -76,14 +76,10 @@ def binary_threshold(study: Study, given: float | None) -> float | None:
 
 
 def binarised(study: Study, threshold: float) -> Study:
-    labelled = _with_changed_training(study, lambda part: as_labels(part, threshold))
-    return replace(labelled, test=as_labels(study.test, threshold))
-
-
-def _with_changed_training(study: Study, change: Callable[[Ratings], Ratings]) -> Study:
     data = study.training
-    valid, mcar = (None if part is None else change(part) for part in (data.valid, data.mcar))
-    return replace(study, training=replace(data, train=change(data.train), valid=valid, mcar=mcar))
+    train, valid, mcar = (part and as_labels(part, threshold) for part in (data.train, data.valid, data.mcar))
+    training = replace(data, train=filled(train), valid=valid, mcar=mcar)
+    return replace(study, training=training, test=as_labels(study.test, threshold))
 
 
 def without_features(study: Study) -> Study:

@@ -24,7 +24,10 @@ class AllRankSettings(BetaSettings):
 
 
 class AllRank(Method):
-    """mean_O (p - r)^2 + beta mean_D (p - lowest)^2"""
+    """mean_O (p - r)^2 + beta mean_D (p - lowest)^2
+
+    >>> Trainer(max_epochs=60, barebones=True).fit(AllRank(simulate(), beta=0.2))
+    """
 
     name = "AllRank"
     Settings = AllRankSettings

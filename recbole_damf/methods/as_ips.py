@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from recbole_damf.core.backbone_networks import new_network
 from recbole_damf.core.batches import Batch, BatchSource
 from recbole_damf.core.common_settings import Search
+from recbole_damf.core.method import TwoModelMethod
 from recbole_damf.core.networks import ScoringNetwork
 from recbole_damf.core.scores import Score
-from recbole_damf.core.two_models import TwoModelMethod
 from recbole_damf.core.weighted import WeightedMethod, WeightedSettings
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.model.backbone_registry import training_defaults
@@ -55,6 +55,8 @@ class ASIPS(WeightedMethod, TwoModelMethod):
 
     Then the student and the second teacher learn the first's labels of the uniform pairs where the teachers agree.
     The student predicts.
+
+    >>> Trainer(max_epochs=60, barebones=True).fit(ASIPS(simulate(), epsilon=0.5))
     """
 
     name = "AS_IPS"

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from recbole_damf.core.batches import Batch
 from recbole_damf.core.common_settings import Search
+from recbole_damf.core.method import TwoModelMethod
 from recbole_damf.core.rank_context import RankContext
 from recbole_damf.core.scores import Score, Term
 from recbole_damf.core.settings import LossSettings
-from recbole_damf.core.two_models import TwoModelMethod
 from recbole_damf.data.star_scale import HIGHEST, LOWEST, MIDDLE
 from recbole_damf.validation import filled
 
@@ -88,6 +88,8 @@ class AutoDebias(TwoModelMethod):
     """The predictor minimises `mean_O w1 e + lambda mean_D w2 error(p, m)`.
 
     w1, w2 and m minimise the MCAR sample's error after one trial step of the predictor.
+
+    >>> Trainer(max_epochs=60, barebones=True).fit(AutoDebias(simulate(), imputation_weight=0.1))
     """
 
     name = "AutoDebias"

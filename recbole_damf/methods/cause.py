@@ -8,10 +8,10 @@ from torch.optim import Optimizer
 
 from recbole_damf.core.batches import Batch
 from recbole_damf.core.common_settings import Search
+from recbole_damf.core.method import TwoModelMethod
 from recbole_damf.core.networks import FactorModel
 from recbole_damf.core.scores import Score, Term
 from recbole_damf.core.settings import LossSettings
-from recbole_damf.core.two_models import TwoModelMethod
 from recbole_damf.data.ratings import TrainingData
 from recbole_damf.model.backbone_registry import scores_pairs
 from recbole_damf.validation import filled
@@ -56,6 +56,8 @@ class CausE(TwoModelMethod):
 
     The model of the sample makes the predictions. The partner holds the log's model minus the sample's, so a penalty
     on the partner is the tie, and a step of the predictor moves both models. Each has an offset of its own.
+
+    >>> Trainer(max_epochs=60, barebones=True).fit(CausE(simulate(), tie="one_way"))
     """
 
     name = "CausE"

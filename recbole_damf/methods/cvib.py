@@ -26,7 +26,11 @@ class CVIBSettings(Settings):
 
 
 class CVIB(Method):
-    """`mean_O e + alpha CE(b against a) + gamma mean_O f log f`, with a and b the means of f over O and D."""
+    """`mean_O e + alpha CE(b against a) + gamma mean_O f log f`, with a and b the means of f over O and D.
+
+    >>> labels = TrainingData(2, 2, Ratings([0, 0, 1], [0, 1, 1], [1, 0, 1]))
+    >>> Trainer(max_epochs=60, barebones=True).fit(CVIB(labels, alpha=0.1))
+    """
 
     name = "CVIB"
     Settings = CVIBSettings

@@ -8,9 +8,9 @@ from torch import Tensor
 from recbole_damf.core.batches import Batch
 from recbole_damf.core.common_settings import BetaRule, Search
 from recbole_damf.core.default_beta import BetaSettings
+from recbole_damf.core.method import TwoModelMethod
 from recbole_damf.core.networks import FactorModel
 from recbole_damf.core.scores import Score
-from recbole_damf.core.two_models import TwoModelMethod
 from recbole_damf.data.star_scale import HIGHEST, LOWEST
 
 
@@ -38,8 +38,9 @@ class DAMFSettings(BetaSettings):
 
 class DAMF(TwoModelMethod):
     """The predictor p minimises `mean_O (p - r)^2 + beta divergence`, and the adversary q maximises
+    `divergence = mean_D (p - q)^2 - mean_O (p - q)^2`.
 
-    divergence = mean_D (p - q)^2 - mean_O (p - q)^2
+    >>> Trainer(max_epochs=60, barebones=True).fit(DAMF(simulate(), beta=0.1))
     """
 
     name = "DAMF"

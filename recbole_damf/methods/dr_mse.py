@@ -19,7 +19,10 @@ class DRMSESettings(DoublyRobustSettings):
 
 
 class DRMSE(DoublyRobust):
-    """The imputation model's weight is `lambda (1 - P)^2 / P^3 + (1 - lambda) (1 - P) / P^2`."""
+    """The imputation model's weight is `lambda (1 - P)^2 / P^3 + (1 - lambda) (1 - P) / P^2`.
+
+    >>> Trainer(max_epochs=60, barebones=True).fit(DRMSE(simulate(), bias_share=0.3))
+    """
 
     name = "DR_MSE"
     Settings = DRMSESettings

@@ -8,7 +8,10 @@ from recbole_damf.core.settings import LossSettings
 
 
 class MF(Method):
-    """mean_O (p - r)^2"""
+    """mean_O (p - r)^2
+
+    >>> Trainer(max_epochs=60, barebones=True).fit(MF(simulate(), embedding_size=16))
+    """
 
     name = "MF"
     Settings = LossSettings

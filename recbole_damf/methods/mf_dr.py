@@ -46,6 +46,8 @@ class MFDR(DoublyRobust):
 
     With `imputes: residual`, the imputed rating is the prediction, held fixed, plus g. So e^ has the value g^2
     and the gradient -2g.
+
+    >>> Trainer(max_epochs=60, barebones=True).fit(MFDR(simulate(), propensity="user_item"))
     """
 
     name = "MF_DR"

@@ -7,7 +7,10 @@ from recbole_damf.core.weighted import WeightedMethod
 
 
 class MFIPS(WeightedMethod):
-    """sum_O e / P, over mn or over sum_O 1 / P"""
+    """sum_O e / P, over mn or over sum_O 1 / P
+
+    >>> Trainer(max_epochs=60, barebones=True).fit(MFIPS(simulate(), propensity="naive_bayes"))
+    """
 
     name = "MF_IPS"
 

@@ -12,7 +12,10 @@ class MRDRSettings(DoublyRobustSettings):
 
 
 class MRDR(DoublyRobust):
-    """The imputation model weights its errors by `(1 - P) / P^2`, as the estimator's variance does."""
+    """The imputation model weights its errors by `(1 - P) / P^2`, as the estimator's variance does.
+
+    >>> Trainer(max_epochs=60, barebones=True).fit(MRDR(simulate(), propensity="column"))
+    """
 
     name = "MRDR"
     Settings = MRDRSettings

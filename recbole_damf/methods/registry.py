@@ -31,6 +31,12 @@ NewModel = TypeVar("NewModel", bound=type)
 def register(method: NewModel) -> NewModel:
     """Class decorator: make a model available by its `name` (by default, the class's name).
 
+    >>> @register
+    ... class Mine(DAMF):
+    ...     pass
+    >>> train("Mine", "films")["debiased"]
+    True
+
     Args:
         method: A subclass of `Method` or of one of our models, or an ordinary RecBole model.
     """

@@ -13,7 +13,10 @@ class SNIPSSettings(WeightedSettings):
 
 
 class SNIPS(MFIPS):
-    """sum_O (e / P) / sum_O (1 / P)"""
+    """sum_O (e / P) / sum_O (1 / P)
+
+    >>> Trainer(max_epochs=60, barebones=True).fit(SNIPS(simulate(), propensity="item"))
+    """
 
     name = "SNIPS"
     Settings = SNIPSSettings

@@ -28,6 +28,8 @@ class StableDR(ImputingMethod):
 
     The propensity model minimises its cross-entropy plus `eta c^2`, with `c = mean_D (1 - o / P) (e^ - mean_D e^)`.
     Where c is 0, the predictor's loss is right whenever e^ is, so it is doubly robust without extrapolating.
+
+    >>> Trainer(max_epochs=60, barebones=True).fit(StableDR(simulate(), stabilization=10))
     """
 
     name = "StableDR"

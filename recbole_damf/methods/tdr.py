@@ -12,6 +12,8 @@ class TDR(DoublyRobust):
     """In every round e^ becomes `e^ + t h`, with `h = 1 / P - 1` and `t = sum_O h (e - e^) / sum_O h^2`.
 
     That makes `sum_O h (e - e^)` zero, which removes the part of the variance that follows the propensities.
+
+    >>> Trainer(max_epochs=60, barebones=True).fit(TDR(simulate(), propensity="user_item"))
     """
 
     name = "TDR"

@@ -51,21 +51,36 @@ class _WeightedError(Metric):
 
 
 class MSE(_WeightedError, MeanSquaredError):  # type: ignore[misc]
-    """Mean squared error."""
+    """Mean squared error.
+
+    >>> users, ratings, scores = torch.tensor([7, 7]), torch.tensor([1.0, 5.0]), torch.tensor([4.0, 1.0])
+    >>> MSE()(users, ratings, scores)
+    tensor(12.5000)
+    """
 
     def _add(self, errors: Tensor, weights: Tensor) -> None:
         self.sum_squared_error = self.sum_squared_error + (errors.square() * weights).sum()
 
 
 class RMSE(MSE):
-    """Root mean squared error."""
+    """Root mean squared error.
+
+    >>> users, ratings, scores = torch.tensor([7, 7]), torch.tensor([1.0, 5.0]), torch.tensor([4.0, 1.0])
+    >>> RMSE()(users, ratings, scores)
+    tensor(3.5355)
+    """
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(squared=False, **kwargs)
 
 
 class MAE(_WeightedError, MeanAbsoluteError):  # type: ignore[misc]
-    """Mean absolute error."""
+    """Mean absolute error.
+
+    >>> users, ratings, scores = torch.tensor([7, 7]), torch.tensor([1.0, 5.0]), torch.tensor([4.0, 1.0])
+    >>> MAE()(users, ratings, scores)
+    tensor(3.5000)
+    """
 
     def _add(self, errors: Tensor, weights: Tensor) -> None:
         self.sum_abs_error = self.sum_abs_error + (errors.abs() * weights).sum()
@@ -125,12 +140,22 @@ class _RankingMetric(Metric):
 
 
 class GradedNDCG(_RankingMetric):
-    """NDCG@k with gain 2^(rating - 1) over each user's rated items, averaged over users."""
+    """NDCG@k with gain 2^(rating - 1) over each user's rated items, averaged over users.
+
+    >>> users, ratings, scores = torch.tensor([7, 7]), torch.tensor([1.0, 5.0]), torch.tensor([4.0, 1.0])
+    >>> GradedNDCG(k=1)(users, ratings, scores)
+    tensor(0.0625)
+    """
 
     metric_name = "graded_ndcg"
 
 
 class GradedRecall(_RankingMetric):
-    """The share of a user's summed ratings that lies in the top k of their rated items."""
+    """The share of a user's summed ratings that lies in the top k of their rated items.
+
+    >>> users, ratings, scores = torch.tensor([7, 7]), torch.tensor([1.0, 5.0]), torch.tensor([4.0, 1.0])
+    >>> GradedRecall(k=1)(users, ratings, scores)
+    tensor(0.1667)
+    """
 
     metric_name = "graded_recall"

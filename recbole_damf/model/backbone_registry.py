@@ -46,6 +46,16 @@ def register_backbone(network: Backbone) -> Backbone:
 
     One of the first kind may have `set_graph(users, items)`, which receives the pairs of the training ratings.
 
+    >>> @register_backbone
+    ... class Product(torch.nn.Module):
+    ...     def __init__(self, n_users, n_items, size):
+    ...         super().__init__()
+    ...         self.users, self.items = torch.nn.Embedding(n_users, size), torch.nn.Embedding(n_items, size)
+    ...     def embeddings(self):
+    ...         return self.users.weight, self.items.weight
+    >>> train("DAMF", "films", backbone="Product")["settings"]["backbone"]
+    'Product'
+
     Args:
         network: A subclass of `torch.nn.Module`.
     """

@@ -69,7 +69,9 @@ def calibrate_(predictor: Predictor, sample: Ratings, star: float) -> Line:
         # A line on the probability cannot be joined with one on the logit, so the new one replaces it.
         predictor.link = Link.LOGIT
         predictor.line.copy_(torch.tensor([1.0, 0.0]))
-    line = _fit(_on_line(predictor, sample), sample.values.astype(np.float64), predictor.link, star)
+    scores = (predictor.line[0] * predictor.score_of(sample) + predictor.line[1]).cpu().double().numpy()
+    ratings, link = sample.values.astype(np.float64), predictor.link
+    line = fit_line_to_labels(scores, ratings, link) if link.gives_probabilities else fit_line(scores, ratings, star)
     slope, intercept = predictor.line.tolist()
     predictor.line.copy_(torch.tensor([slope * (1 + line.tilt), float(line.apply(np.array(intercept)))]))
     return line
@@ -118,11 +120,3 @@ def _shift_until_(predictor: Predictor, scores: Tensor, weights: Tensor, mean: f
             too_low = shift
         else:
             too_high = shift
-
-
-def _fit(scores: np.ndarray, ratings: np.ndarray, link: Link, star: float) -> Line:
-    return fit_line_to_labels(scores, ratings, link) if link.gives_probabilities else fit_line(scores, ratings, star)
-
-
-def _on_line(predictor: Predictor, sample: Ratings) -> np.ndarray:
-    return (predictor.line[0] * predictor.score_of(sample) + predictor.line[1]).cpu().double().numpy()

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from recbole_damf.io.reading_record import check_reading
+from recbole_damf.io.reading_options import check_reading
 
 _SIZES = ("embedding_size", "mf_embedding_size", "mlp_embedding_size", "mlp_hidden_size")
 # A size that its network does not use leaves no trace in the weights, so the limit is generous.

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
@@ -22,6 +22,9 @@ from recbole_damf.model.rated_items import RatedItems
 from recbole_damf.model.residuals import Residuals
 from recbole_damf.model.upgrades import CHECKPOINT_KEY, FORMAT_VERSION, upgraded_model_file
 from recbole_damf.version import __version__
+
+if TYPE_CHECKING:
+    from recbole_damf.choice.model import ChoiceModel
 
 FORMAT = "recbole-damf model"
 _LINE_KEY, _LINK_KEY, _STARS_KEY = "network.readout.line", "network.readout.link", "network.readout.stars"
@@ -81,9 +84,7 @@ class ModelFile:
         """This file for a predictor that no network stands behind. Training cannot go on from it."""
         state = {key: self.state_dict[key] for key in (_LINE_KEY, _LINK_KEY, _STARS_KEY)}
         if predictor.choice is not None:
-            state |= {
-                f"network.{CHOICE_KEY}{name}": torch.from_numpy(each) for name, each in predictor.choice.state().items()
-            }
+            state |= choice_weights(predictor.choice, "network.")
         return replace(self, predictor=predictor, rated=rated, state_dict=state)
 
     def require_network(self, path: Path) -> None:
@@ -150,21 +151,15 @@ class ModelFile:
         else:
             predictor = Predictor.from_state(content["tensors"], link)
         users, items, titles = (json.loads(content[key]) for key in ("user_ids", "item_ids", "item_titles"))
-        starts, rated_items, trained, values = (
-            content[f"rated_{part}"].numpy() for part in ("starts", "items", "trained", "values")
-        )
+        starts, rated_items, trained = (content[f"rated_{part}"].numpy() for part in ("starts", "items", "trained"))
         times = None if content["rated_times"] is None else content["rated_times"].numpy()
-        rated = RatedItems(starts, rated_items, trained, len(items), values, times)
+        rated = RatedItems(starts, rated_items, trained, len(items), content["rated_values"].numpy(), times)
         user_counts = {len(users), len(set(users)), len(predictor.user_bias), len(rated.starts) - 1}
         item_counts = {len(items), len(set(items)), len(predictor.item_bias), len(titles or items)}
         if len(user_counts) > 1 or len(item_counts) > 1:
             raise ValueError("the ids do not match the tensors")
-        if choice := keys_under(f"network.{CHOICE_KEY}", content["state_dict"]):
-            from recbole_damf.choice.model import ChoiceModel
-
-            predictor.choice = ChoiceModel.from_state(
-                {name: each.numpy() for name, each in choice.items()}, len(users), len(items)
-            )
+        if choice := choice_model_in(content["state_dict"], "network.", predictor.shape):
+            predictor.choice = choice
             predictor.choice_weight = float(content["settings"]["choice_weight"])
         maps = {side: FeatureMap(**stored) for side, stored in content["feature_maps"].items()}
         for side, each in maps.items():
@@ -192,3 +187,17 @@ class ModelFile:
 def keys_under(prefix: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """The entries of a `state_dict` that start with this prefix, without it."""
     return {name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)}
+
+
+def choice_weights(choice: "ChoiceModel", prefix: str) -> dict[str, Tensor]:
+    """The choice model as part of the `state_dict` of a network with this prefix."""
+    return {prefix + CHOICE_KEY + name: torch.from_numpy(array) for name, array in choice.state().items()}
+
+
+def choice_model_in(state: Mapping[str, Tensor], prefix: str, shape: tuple[int, int]) -> "ChoiceModel | None":
+    if not (tensors := keys_under(prefix + CHOICE_KEY, state)):
+        return None
+    # It imports SciPy, which a model without one should not wait for.
+    from recbole_damf.choice.model import ChoiceModel
+
+    return ChoiceModel.from_state({name: each.cpu().numpy() for name, each in tensors.items()}, *shape)

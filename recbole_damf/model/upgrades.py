@@ -19,6 +19,10 @@ CHECKPOINT_KEY = "recbole_damf"
 STAND_IN_COUNT = 1
 # Where BayesMF's chain starts the shape of its noise scales' prior.
 FIRST_NOISE_SHAPE = 10.0
+# The key in a `state_dict` that tells which features its weights are for, and its value where release 0.2 wrote none.
+COLUMNS_KEY, UNRECORDED_COLUMNS = "feature_columns", -1
+# Set in the config of a model whose weights fit the features that the rules of release 0.2 give.
+OLD_FEATURE_RULES = "old_feature_rules"
 
 
 def upgraded_model_file(content: Content) -> Content:
@@ -82,26 +86,32 @@ def _model_file_2_to_3(content: Content) -> Content:
 
 def _model_file_3_to_4(content: Content) -> Content:
     """Format 3 has no rating's value or time. Its splits by time were made on the times as RecBole rounds them."""
-    config = dict(content["config"])
+    config = {OLD_FEATURE_RULES: True} | content["config"]
     if "given" in config:
         config["given"] = {"exact_times": False} | config["given"]
-    record = {
+    return content | {
         "rated_values": torch.full((len(content["rated_items"]),), torch.nan),
         "rated_times": None,
         "added_ratings": None,
+        "config": config,
+        "state_dict": _with_columns_marked(content["state_dict"], "network.", content["settings"]),
     }
-    return content | record | {"config": config, "state_dict": _weights_3_to_4(content["state_dict"])}
 
 
-def _weights_3_to_4(weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """No id is shifted. BayesMF's chain goes on without a floor under its noise, until its ratings change."""
-    added = {}
-    for name in weights:
-        if name.endswith("readout.stars"):
-            added[name.removesuffix("stars") + "unrated_shifts"] = torch.zeros(2)
-        if name.endswith("sweeps_on_data"):
-            added[name.removesuffix("sweeps_on_data") + "held_out_error"] = torch.zeros(())
-    return {**weights, **added}
+def _with_columns_marked(weights: Content, prefix: str, settings: Content) -> Content:
+    """Release 0.3 saved what it took over from 0.2 without a record of the features, as 0.2 did."""
+    return {prefix + COLUMNS_KEY: torch.tensor(UNRECORDED_COLUMNS)} | weights if settings.get("features") else weights
+
+
+def add_weights_of_format_4(weights: dict[str, Tensor], prefix: str) -> None:
+    """A network takes this step as it loads weights, since scripts also hand it those of a file directly.
+
+    No id is shifted. BayesMF's chain goes on without a floor under its noise, until its ratings change.
+    """
+    if f"{prefix}readout.stars" in weights:
+        weights.setdefault(f"{prefix}readout.unrated_shifts", torch.zeros(2))
+    if f"{prefix}sweeps_on_data" in weights:
+        weights.setdefault(f"{prefix}held_out_error", torch.zeros(()))
 
 
 def _checkpoint_1_to_2(checkpoint: Content, untrained: Mapping[str, Tensor]) -> Content:
@@ -118,7 +128,8 @@ def _checkpoint_1_to_2(checkpoint: Content, untrained: Mapping[str, Tensor]) -> 
 
 def _checkpoint_2_to_3(checkpoint: Content, untrained: Mapping[str, Tensor]) -> Content:
     """What format 3 has added starts as in a new run, also in the best weights that early stopping holds."""
-    state = dict(untrained) | checkpoint["state_dict"]
+    state = {name: each for name, each in untrained.items() if not name.endswith(COLUMNS_KEY)}
+    state |= checkpoint["state_dict"]
     of_model = {name.removeprefix("model."): tensor for name, tensor in state.items() if name.startswith("model.")}
     callbacks = dict(checkpoint.get("callbacks", {}))
     if best := callbacks.get("Selection", {}).get("weights"):
@@ -133,13 +144,8 @@ def _checkpoint_2_to_3(checkpoint: Content, untrained: Mapping[str, Tensor]) -> 
 
 
 def _checkpoint_3_to_4(checkpoint: Content, untrained: Mapping[str, Tensor]) -> Content:
-    callbacks = dict(checkpoint.get("callbacks", {}))
-    if best := callbacks.get("Selection", {}).get("weights"):
-        callbacks["Selection"] = callbacks["Selection"] | {"weights": _weights_3_to_4(best)}
-    return checkpoint | {
-        "state_dict": _weights_3_to_4(checkpoint["state_dict"]),
-        "callbacks": callbacks,
-    }
+    weights = _with_columns_marked(checkpoint["state_dict"], "model.", checkpoint["hyper_parameters"])
+    return checkpoint | {"state_dict": weights}
 
 
 # By the version that each step starts from.

@@ -10,9 +10,10 @@ import pandas as pd
 
 from recbole_damf.data.ratings import Ratings
 from recbole_damf.errors import DataError
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
+from recbole_damf.io.tables.candidates import read_candidates
 from recbole_damf.io.tables.grids import EmptyTableError
-from recbole_damf.io.tables.reader import TableInput, read_candidates
+from recbole_damf.io.tables.reader import TableInput
 from recbole_damf.io.tables.sources import Source
 from recbole_damf.model.model_file import ModelFile
 from recbole_damf.model.predictor import UNKNOWN

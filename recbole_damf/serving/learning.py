@@ -12,7 +12,7 @@ from torch import Tensor
 from recbole_damf.data.ratings import Ratings
 from recbole_damf.data.star_scale import HIGHEST, LOWEST
 from recbole_damf.errors import SettingsError
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables.reader import TableInput, read_ratings
 from recbole_damf.model.pair_predictor import PairPredictor
 from recbole_damf.model.rated_items import RatedItems

@@ -19,8 +19,8 @@ from recbole_damf.model.predictor import UNKNOWN
 from recbole_damf.model.rated_items import RatedItems
 from recbole_damf.serving import ranking
 from recbole_damf.serving.ids import Ids, IdsInput, as_ids, some_of
+from recbole_damf.serving.list_options import ListRequest, RecommendOptions, warn_of_unused_reading
 from recbole_damf.serving.loaded_model import LoadedModel
-from recbole_damf.serving.options import ListRequest, RecommendOptions, warn_of_unused_reading
 from recbole_damf.validation import completed
 
 if TYPE_CHECKING:

@@ -59,10 +59,8 @@ class LoadedModel:
         stored, pattern = self.stored, self.stored.rated.training_pattern()
         if stored.residuals is None:
             logger.warning("This file is from release 0.1, so new ratings are fitted only roughly. Train anew.")
-        users, items = (
-            stored.predictor.table(each, torch.arange(count)).numpy()
-            for each, count in zip(("user", "item"), pattern.shape, strict=True)
-        )
+        users = stored.predictor.table("user", torch.arange(pattern.shape[0])).numpy()
+        items = stored.predictor.table("item", torch.arange(pattern.shape[1])).numpy()
         if side == "user":
             some_users = pattern[:: -(-pattern.nnz // _MOST_RATINGS_FOR_HISTORIES)]
             rows, partners, traits = users, items, histories(some_users, _HISTORY_SIZE)[1]
@@ -70,6 +68,5 @@ class LoadedModel:
             rows, partners, traits, pattern = items, users, users[:, :1], pattern.T.tocsr()
         if with_features:
             rows = rows - stored.feature_maps[side].effects.numpy()
-        return RowPrior(
-            rows, partners, pattern, traits, stored.predictor.link, stored.residuals or Residuals(0.0, stored.star**2)
-        )
+        residuals = stored.residuals or Residuals(0.0, stored.star**2)
+        return RowPrior(rows, partners, pattern, traits, stored.predictor.link, residuals)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from recbole_damf.errors import DataError, SettingsError
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables.reader import TableInput
 from recbole_damf.io.tables.side_tables import read_features
 from recbole_damf.model.feature_map import effects_of

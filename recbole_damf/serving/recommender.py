@@ -10,16 +10,16 @@ from typing import Unpack
 import pandas as pd
 import torch
 
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.table_output import check_suffix
 from recbole_damf.io.tables.reader import TableInput, read_pairs
 from recbole_damf.model.model_file import ModelFile
 from recbole_damf.serving import lists
 from recbole_damf.serving.ids import IdsInput
 from recbole_damf.serving.inputs import check_not_swapped
+from recbole_damf.serving.list_options import RecommendOptions, warn_of_unused_reading
 from recbole_damf.serving.loaded_model import LoadedModel
 from recbole_damf.serving.new_ids import with_new_ids
-from recbole_damf.serving.options import RecommendOptions, warn_of_unused_reading
 from recbole_damf.serving.update import Update, updated
 from recbole_damf.validation import taking_options
 
@@ -33,6 +33,11 @@ class Recommender:
     A table is a DataFrame, or the path of any file that `convert_table` reads. The arguments from `user_column` on
     say how to read it. Unless they are given, `transform`, `missing_value`, `duplicates` and `skip_bad_rows` are those
     that the log was converted with.
+
+    >>> model = load_model("model.pth").update("this_week.csv")
+    >>> model.recommend("368", k=3, explain=True)["rank"].tolist()
+    [1, 2, 3]
+    >>> model.save("updated.pth")
     """
 
     def __init__(self, stored: ModelFile) -> None:
@@ -66,10 +71,8 @@ class Recommender:
             user_features: A table of new users' features, with the columns of the one that was trained on.
             item_features: The same for new items.
         """
-        model, tables = (
-            self._loaded,
-            {"ratings": ratings, "user_features": user_features, "item_features": item_features},
-        )
+        model = self._loaded
+        tables = {"ratings": ratings, "user_features": user_features, "item_features": item_features}
         warn_of_unused_reading(reading, pairs=pairs, **tables)
         table = read_pairs(pairs, reading, model.stored.reading)
         model = with_new_ids(model, reading, table["user_id"].cat.categories, **tables)
@@ -96,8 +99,6 @@ class Recommender:
         """`user_id`, `rank`, `item_id`, `score` and any `title` of each user's best items.
 
         A model with a choice model gives the predicted rating too, as `prediction`.
-
-            model.recommend("42", k=5, choice_weight=0.5, explain=True)
 
         Args:
             users: An id, several ids, or a DataFrame with a `user_id` column. Unset: the users in `ratings`
@@ -180,6 +181,9 @@ class Recommender:
 
 def load_model(path: str | PathLike[str]) -> Recommender:
     """Open a model file. It needs no dataset, and runs no code from the file.
+
+    >>> load_model("model.pth").predict("answers.csv").columns.tolist()
+    ['user_id', 'item_id', 'prediction']
 
     Args:
         path: A `.pth` file that `train`, `update` or `calibrate` wrote.

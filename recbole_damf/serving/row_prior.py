@@ -70,9 +70,8 @@ class RowPrior:
         gram = centred.T @ centred
         ridge = np.diag(gram.diagonal() * (_RIDGE + len(gram) / len(ids)) + 1e-9)
         self._coefficients = np.linalg.solve(gram + ridge, centred.T @ (rows - self._typical_row))
-        self._covariance = self._fit_covariance(
-            rows - self.means(pattern), pattern, partners, len(active) > 10 * _MOST_IDS
-        )
+        is_large = len(active) > 10 * _MOST_IDS
+        self._covariance = self._fit_covariance(rows - self.means(pattern), pattern, partners, is_large)
 
     def means(self, pattern: csr_matrix) -> np.ndarray:
         """The rows that are expected of ids with these partners."""
@@ -120,19 +119,18 @@ class RowPrior:
         learnt = np.empty(rows.shape)
         for ids in _alike_in_size(np.diff(starts), earlier.getnnz(axis=1).clip(max=_MOST_EARLIER)):
             entries, weights = _padded(starts[ids], starts[ids + 1], len(order))
-            own, (entries_before, weights_before) = (
-                order[entries],
-                _padded(earlier.indptr[ids], earlier.indptr[ids + 1], _MOST_EARLIER),
-            )
-            before = (
-                _inputs(partners[earlier.indices[entries_before]])
-                * np.sqrt(self._information * weights_before, dtype=np.float32)[..., None]
-            )
+            own = order[entries]
             ratings = NewRatings(ids, new.partners[own], new.values[own], new.replaced[own])
-            learnt[ids] = rows[ids] + self._moves(
-                rows[ids], shifts[ids], _gram(before, before), ratings, weights, partners, offset
-            )
+            certainty = self._certainty(earlier, ids, partners)
+            learnt[ids] = rows[ids] + self._moves(rows[ids], shifts[ids], certainty, ratings, weights, partners, offset)
         return learnt
+
+    def _certainty(self, earlier: csr_matrix, ids: np.ndarray, partners: np.ndarray) -> np.ndarray:
+        """For each id, what its earlier ratings add to the precision of its row."""
+        entries, weights = _padded(earlier.indptr[ids], earlier.indptr[ids + 1], _MOST_EARLIER)
+        inputs = _inputs(partners[earlier.indices[entries]])
+        inputs = inputs * np.sqrt(self._information * weights, dtype=np.float32)[..., None]
+        return _gram(inputs, inputs)
 
     def _moves(
         self,

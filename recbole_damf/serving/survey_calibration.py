@@ -9,15 +9,15 @@ from typing import Unpack
 from recbole_damf.data.ratings import Ratings
 from recbole_damf.digits import decimals_for, shown
 from recbole_damf.errors import DataError
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.table_output import check_suffix
 from recbole_damf.io.tables.reader import TableInput, read_survey
 from recbole_damf.model.calibration import calibrate_, cross_validated_error
 from recbole_damf.model.model_file import ModelFile
 from recbole_damf.model.predictor import UNKNOWN
 from recbole_damf.serving.inputs import check_not_swapped, check_on_scale
+from recbole_damf.serving.list_options import warn_of_unused_reading
 from recbole_damf.serving.loaded_model import LoadedModel
-from recbole_damf.serving.options import warn_of_unused_reading
 from recbole_damf.validation import taking_options
 
 _FEWEST_ANSWERS, _ENOUGH_ANSWERS = 2, 30
@@ -74,6 +74,9 @@ def calibrate(
     """Write a copy of a model whose predictions are corrected by ratings of random pairs.
 
     The arguments from `user_column` on say how to read the survey, as for a `Recommender`'s tables.
+
+    >>> calibrate("model.pth", "answers.csv", "calibrated.pth").answers
+    100
 
     Args:
         model_file: The model to correct. It is left as it is.

@@ -12,7 +12,7 @@ from recbole_damf.choice.model import ChoiceModel
 from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.digits import shown
 from recbole_damf.errors import DataError
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables.ids import respelled
 from recbole_damf.io.tables.reader import TableInput
 from recbole_damf.io.tables.side_tables import read_features

@@ -37,6 +37,9 @@ logger = logging.getLogger(__name__)
 def choose_beta(method: type[Method], data: TrainingData, beta: BetaRule = "auto", **settings: Any) -> float:
     """The number that `beta: auto` or `beta: mcar` stands for, to pass to the LightningModule.
 
+    >>> data = simulate().training
+    >>> module = DAMF(data, beta=choose_beta(DAMF, data))
+
     Args:
         method: `DAMF` or `AllRank`.
         data: The ratings to choose on.

@@ -42,7 +42,7 @@ def with_feature_choices(settings: AnySettings, data: TrainingData, run: Run) ->
     if settings.ignored_features is None:
         settings = settings.replace(ignored_features=pilots.fields_to_ignore())
     if isinstance(settings, BetaSettings) and vars(settings)["beta"] is None and settings.uses_a_field_of(data):
-        share = pilots.share_left_to_the_pull(settings.ignored_features or [])
+        share = pilots.share_of_beta_with_features(settings.ignored_features or [])
         settings = settings.replace(beta=settings.default_beta(data, share))
     return settings
 
@@ -89,7 +89,7 @@ class _Pilots:
         gains = without - with_all
         return bool(gains.mean() > (0 if keeps_some else _CLEAR_GAIN * gains.std() / len(gains) ** 0.5))
 
-    def share_left_to_the_pull(self, ignored: list[str]) -> float:
+    def share_of_beta_with_features(self, ignored: list[str]) -> float:
         """Features that explain what users choose lower the predictions for unrated pairs, as the pull would."""
         pulled = fit_module(DAMF(self._data, seed=self._seed, eval_step=0), self._run).predictor
         pairs = self._plain.uniform_pairs(_PROBE_PAIRS)

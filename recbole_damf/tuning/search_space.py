@@ -11,7 +11,7 @@ from recbole_damf.bridge.config.plain import stock_base
 from recbole_damf.core.common_settings import CommonSettings, Search
 from recbole_damf.errors import SettingsError, did_you_mean
 from recbole_damf.metrics.catalogue import is_error
-from recbole_damf.tuning.options import Range, Span, TuningOptions
+from recbole_damf.tuning.tuning_options import Range, Span, TuningOptions
 
 _RATE, _SIZE = Range(low=3e-4, high=3e-2, log=True), Range(low=16, high=128, step=16)
 _STOCK_RANGES = {
@@ -43,17 +43,16 @@ def search_space(
             raise SettingsError(f"`search` names the unknown setting '{name}'.{did_you_mean(name, fields)}")
         if name in (*_OF_NO_SCORE, *(("choice_weight",) if is_error(metric) else _OF_THE_LEVEL)):
             logger.warning("%s cannot move %s, so its search is idle. Choose another valid_metric.", name, metric)
-    declared = _declared_ranges(start, options, n_ratings) | (
-        {} if is_error(metric) else {"choice_weight": _CHOICE_WEIGHTS}
-    )
+    declared = _declared_ranges(start, options, n_ratings)
+    if not is_error(metric):
+        declared["choice_weight"] = _CHOICE_WEIGHTS
     ranges = {name: span for name, span in (declared | options.search).items() if name not in held}
     for name, span in ranges.items():
         # A range that the setting forbids should fail now, not in some later trial.
         for value in span if isinstance(span, list) else (span.low, span.high):
             start.replace(**{name: value})
-    return _space(
-        ranges, [name for name, field in fields.items() if int in (field.annotation, *get_args(field.annotation))]
-    )
+    whole = [name for name, field in fields.items() if int in (field.annotation, *get_args(field.annotation))]
+    return _space(ranges, whole)
 
 
 def stock_ranges(model: type) -> dict[str, Range]:

@@ -1,82 +1,39 @@
 """Tunes one model with Optuna. Only `TrainingData` reaches the search, so test ratings cannot."""
 
-import json
-import logging
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NotRequired, TypedDict
+from typing import Any, Literal
 
 import numpy as np
-import yaml
 from optuna.storages import BaseStorage
-from optuna.trial import FrozenTrial
 
 from recbole_damf.bridge import stock_models
 from recbole_damf.bridge.config.files import FileName, nest_dotted_keys, read_configs
 from recbole_damf.bridge.config.keys import STUDY_KEYS
 from recbole_damf.bridge.config.metrics import is_bigger_better
 from recbole_damf.bridge.config.plain import model_named, stock_base
-from recbole_damf.bridge.loading import has_features, load_for, prepare
+from recbole_damf.bridge.loading import has_features, load_for, prepare, refuse_for_a_loaded_study
 from recbole_damf.bridge.run_setup import RUN_KEYS, run_for
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.module import RatingModule
 from recbole_damf.core.weighted import WeightedSettings
 from recbole_damf.data.ratings import Study, TrainingData
-from recbole_damf.digits import shown
 from recbole_damf.errors import SettingsError, TrainingError
 from recbole_damf.io.table_output import check_suffix
 from recbole_damf.metrics.catalogue import canonical, is_error, is_ours
 from recbole_damf.metrics.judge import Judge
-from recbole_damf.training.distributed.reports import write_reports
 from recbole_damf.training.feature_choice import with_feature_choices
 from recbole_damf.training.fit import fit
 from recbole_damf.training.run_options import Run
-from recbole_damf.tuning.options import TuningOptions
+from recbole_damf.tuning.result import Tuning, best_of, write_config
 from recbole_damf.tuning.run_key import metric_definition, run_key
 from recbole_damf.tuning.search_space import search_space, stock_search_space
 from recbole_damf.tuning.shared_study import Goal, SharedStudy
+from recbole_damf.tuning.tuning_options import TuningOptions
 
 _DEFAULTS = TuningOptions()
-
-logger = logging.getLogger(__name__)
-
-
-class Trial(TypedDict):
-    """The searched `settings` of trial number `slot`. One that diverged has an `error`, and no `score`."""
-
-    slot: int
-    settings: dict[str, Any]
-    score: float | None
-    error: NotRequired[str]
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """The best `settings` found, their `score` on the `objective`, every trial, and the YAML `file`."""
-
-    settings: dict[str, Any]
-    objective: str
-    score: float
-    uses_mcar: bool
-    trials: list[Trial]
-    file: Path
-
-    def __str__(self) -> str:
-        failed = sum(trial["score"] is None for trial in self.trials)
-        first = self.trials[0]["score"]
-        texts = {name: f"{value:.4g}" if isinstance(value, float) else value for name, value in self.settings.items()}
-        chosen = ", ".join(f"{name}={value}" for name, value in texts.items() if name != "tuned_on_mcar")
-        return "\n".join(
-            [
-                f"Best of {len(self.trials)} trials ({failed} diverged): {chosen}",
-                f"{self.objective}: {shown(self.score, 4)}"
-                + ("" if first is None else f", from {shown(first, 4)} at the start"),
-                *(["This result uses the MCAR sample."] if self.uses_mcar else []),
-                f"Train with it: recbole-damf train --config_files={self.file}",
-            ]
-        )
 
 
 def tune(
@@ -94,7 +51,8 @@ def tune(
 ) -> Tuning:
     """Search a model's declared ranges, and write the best settings as a config for `train`.
 
-    For example: `tune("DAMF", "coat", trials=50, epochs=100)`.
+    >>> sorted(tune("DAMF", "films", trials=3).settings)
+    ['embedding_size', 'reg_weight']
 
     Args:
         model: One of ours or of RecBole's, by name, by a dotted path or as a class. Unset: the files' `model`.
@@ -144,8 +102,7 @@ def _prepare_stock_model(
     stock_models.check_settings(model, [key for key in asked if key not in reading])
     values = {key: value for key, value in given.items() if key not in {*reading, "model", "dataset"}}
     if isinstance(dataset, Study):
-        for key in reading:
-            raise SettingsError(f"The setting '{key}' has no use with a dataset that is already loaded.")
+        refuse_for_a_loaded_study(reading)
         return dataset, {"features": dataset.training.has_features and stock_models.wants_features(model)} | values
     reading |= {key: given[key] for key in given.keys() & {"seed"}}
     values = {"features": stock_models.wants_features(model) and has_features(str(dataset), reading)} | values
@@ -188,9 +145,10 @@ def tune_method(
     first = {name: getattr(filled, name) for name in space}
     study = SharedStudy(_journal(file, key), space, start.seed, scorer.goal, storage)
     trials = study.run(objective, first, options.trials, f"Tuning {method.name}")
-    tuning = _best_of(trials, scorer, file, {"tuned_on_mcar": True} if scorer.on_mcar else {})
-    tuning = replace(tuning, uses_mcar=start.replace(**tuning.settings).uses_mcar)
-    write_reports(lambda: {file: _as_yaml(tuning, {**given, "model": method.name, **tuning.settings})})
+    tuning = best_of(trials, scorer.goal, file)
+    best = tuning.settings | ({"tuned_on_mcar": True} if scorer.on_mcar else {})
+    tuning = replace(tuning, settings=best, uses_mcar=start.replace(**best).uses_mcar)
+    write_config(tuning, given, method.name)
     return tuning
 
 
@@ -227,9 +185,9 @@ def tune_stock_model(
     key = run_key(model, data, start, run, space, scorer.on_mcar, metric, metric_definition(run), on_labels)
     study = SharedStudy(_journal(file, key), space, config["seed"], scorer.goal, storage)
     trials = study.run(objective, {name: config[name] for name in space}, options.trials, f"Tuning {model.__name__}")
-    tuning = _best_of(trials, scorer, file, {})
+    tuning = replace(best_of(trials, scorer.goal, file), uses_mcar=scorer.on_mcar)
     name = model.__name__ if model is stock_base(model) else f"{model.__module__}.{model.__qualname__}"
-    write_reports(lambda: {file: _as_yaml(tuning, {**given, "model": name, **tuning.settings})})
+    write_config(tuning, given, name)
     return tuning
 
 
@@ -263,45 +221,3 @@ class _TrialScorer:
         if np.isnan(scores[self._metric]):
             raise TrainingError(f"No listed item has a validation rating, so there is no {self._metric}.")
         return scores[self._metric]
-
-
-def _best_of(trials: Sequence[FrozenTrial], scorer: _TrialScorer, file: Path, marks: Mapping[str, Any]) -> Tuning:
-    scores = {slot: trial.value for slot, trial in enumerate(trials) if trial.value is not None}
-    if not scores:
-        raise TrainingError(f"Every trial failed. The first: {trials[0].user_attrs['error']}")
-    if len(set(scores.values())) == 1 < len({repr(trials[slot].user_attrs["settings"]) for slot in scores}):
-        logger.warning("Every trial has the same %s: the searched settings do not move it.", scorer.goal.metric)
-    best = (max if scorer.goal.bigger_is_better else min)(scores, key=scores.__getitem__)
-    return Tuning(
-        settings=trials[best].user_attrs["settings"] | marks,
-        objective=scorer.goal.metric,
-        score=scores[best],
-        uses_mcar=scorer.on_mcar,
-        trials=[_trial_record(trial, scores.get(slot)) for slot, trial in enumerate(trials)],
-        file=file,
-    )
-
-
-def _trial_record(trial: FrozenTrial, score: float | None) -> Trial:
-    notes = trial.user_attrs
-    record = Trial(slot=notes["slot"], settings=notes["settings"], score=score)
-    if "error" in notes:
-        record["error"] = notes["error"]
-    return record
-
-
-def _as_yaml(tuning: Tuning, values: dict[str, object]) -> str:
-    if not _is_plain(values.get("lightning")):
-        logger.warning("`lightning` holds objects, so it is left out of %s.", tuning.file)
-        values.pop("lightning")
-    plain = json.loads(json.dumps(values, default=str))
-    heading = f"# Best of {len(tuning.trials)} trials; {tuning.objective}: {shown(tuning.score, 4)}.\n"
-    return heading + yaml.safe_dump(plain, sort_keys=False)
-
-
-def _is_plain(value: object) -> bool:
-    try:
-        json.dumps(value)
-    except TypeError:
-        return False
-    return True

@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from recbole_damf import DataError, convert_table, load_dataset
 from recbole_damf.bridge.config.saved import as_stock_checkpoint
 from recbole_damf.bridge.loading import has_features
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables.side_tables import read_features
 from recbole_damf.model.model_file import ModelFile
 from tests.bridge.steps import fitted, random_rows, write_file, write_log
@@ -176,8 +177,9 @@ def test_a_model_of_release_0_2_meets_its_own_features_in_a_dataset_from_elsewhe
     file = Path(fitted(dataset="shop", features=True, epochs=1).trainer.saved_model_file)
     stored = ModelFile.load(file)
     assert len(create_dataset(as_stock_checkpoint(stored, file)["config"]).features["item"]) == 4
-    del stored.config["old_feature_rules"]
-    config = as_stock_checkpoint(stored, file)
+    content = torch.load(file, weights_only=True) | {"format_version": 3}
+    del content["config"]["old_feature_rules"]
+    config = as_stock_checkpoint(ModelFile.from_content(content, file), file)
     found = {each.name: each.fingerprint() for each in create_dataset(config["config"]).features["item"]}
     assert found == json.loads((FIXTURES / "v2/features.json").read_text())
 

@@ -1,5 +1,8 @@
 import pickle
 import shutil
+from fractions import Fraction
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -7,8 +10,11 @@ import torch
 
 import recbole_damf
 from recbole_damf import DataError
+from recbole_damf.bridge.patches.stock_files import MODELS_THAT_LOAD
 from tests.bridge.steps import write_file
+from tests.helpers import python
 
+import recbole
 from recbole.config import Config
 from recbole.data import create_dataset
 from recbole.quick_start import load_data_and_model, run_recbole
@@ -78,3 +84,30 @@ def test_the_boosted_trees_find_their_defaults():
     # The real class needs the package lightgbm, and Config reads only these two attributes of it.
     stand_in = type("LightGBM", (), {"type": ModelType.DECISIONTREE, "input_type": InputType.POINTWISE})
     assert Config(stand_in, "ml-100k")["lgb_params"]["boosting"] == "gbdt"
+
+
+def test_every_module_of_recbole_that_loads_a_file_is_mended():
+    root = Path(recbole.__file__).parent
+    callers = [file for file in root.glob("*/**/*.py") if "torch.load(" in file.read_text("utf-8")]
+    names = {".".join(file.relative_to(root.parent).with_suffix("").parts) for file in callers}
+    assert names == {*MODELS_THAT_LOAD, "recbole.trainer.trainer", "recbole.quick_start.quick_start"}
+    assert all(import_module(name).torch.load is not torch.load for name in MODELS_THAT_LOAD)
+    assert torch.load is torch.serialization.load
+
+
+def test_a_script_that_imports_recbole_first_loads_our_files_and_no_pickled_loaders(tiny):
+    file = recbole_damf.train("MF", "tiny", epochs=1)["model_file"]
+    Path("saved/tiny-for-MF-dataloader.pth").write_text("no pickle")
+    # RecBole's quick start imports Ray, for which our import otherwise stands in.
+    imports = "import sys; sys.modules['ray'] = type('Ray', (), {'tune': None})\n"
+    imports += "from recbole.quick_start import load_data_and_model as load\nimport recbole_damf\n"
+    assert "MF" in python("-c", f"{imports}print(type(load({file!r})[1]))").stdout
+
+
+def test_a_scripts_own_torch_load_decides_what_is_trusted(monkeypatch):
+    torch.save({"state_dict": {}, "own": Fraction(1, 3)}, "own.pth")
+    load = import_module("recbole.trainer.trainer").torch.load
+    with pytest.raises(DataError, match="If you trust it"):
+        load("own.pth")
+    monkeypatch.setattr(torch, "load", partial(torch.load, weights_only=False))
+    assert load("own.pth")["own"] == Fraction(1, 3)

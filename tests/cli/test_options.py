@@ -13,8 +13,8 @@ import pytest
 import recbole_damf
 from recbole_damf import DamfError, SettingsError
 from recbole_damf.cli.main import main
-from recbole_damf.datasets.options import Output
-from recbole_damf.io.options import REMEMBERED, Reading, SideOptions
+from recbole_damf.datasets.dataset_options import Output
+from recbole_damf.io.reading_options import REMEMBERED, Reading, SideOptions
 from recbole_damf.validation import fields_of
 from tests.helpers import contents
 from tests.io.logs import LOG, saved, workbook

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from recbole_damf import DataError, SettingsError, convert_coat, convert_table, convert_yahoo_r3
-from recbole_damf.datasets.studies import download
+from recbole_damf.datasets.studies.coat import COAT_SHA256
 from tests.helpers import contents, rows_of
 
 RANDOM = np.random.default_rng(0)
@@ -160,8 +160,8 @@ def test_a_download_is_checked_and_shows_the_licence(server, coat, cli, monkeypa
     assert "checksum" in cli("convert", "coat", f"{server}/coat.zip", "--download", status=2).stderr
     assert "404" in cli("convert", "coat", f"{server}/gone.zip", "--download", status=2).stderr
     assert not Path("dataset").exists()
-    for name in download.COAT_SHA256:
-        monkeypatch.setitem(download.COAT_SHA256, name, hashlib.sha256((coat / name).read_bytes()).hexdigest())
+    for name in COAT_SHA256:
+        monkeypatch.setitem(COAT_SHA256, name, hashlib.sha256((coat / name).read_bytes()).hexdigest())
     assert "CC BY-NC 4.0" in cli("convert", "coat", f"{server}/coat.zip", "--download").output
     assert_holds_the_study(Path("dataset/coat"))
 
@@ -169,6 +169,6 @@ def test_a_download_is_checked_and_shows_the_licence(server, coat, cli, monkeypa
 def test_real_coat_has_its_published_counts_and_checksums(shared_data):
     conversion = convert_coat(shared_data / "coat")
     assert conversion.counts == {"train": 6264, "valid": 696, "test": 4408, "mcar": 232}
-    for name, checksum in download.COAT_SHA256.items():
+    for name, checksum in COAT_SHA256.items():
         content = (shared_data / "coat" / name).read_bytes().replace(b"\r\n", b"\n")
         assert hashlib.sha256(content).hexdigest() == checksum

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from recbole_damf import SettingsError, simulate
-from recbole_damf.datasets.options import Simulation
+from recbole_damf.datasets.dataset_options import Simulation
 from recbole_damf.datasets.simulation import World
 
 NO_BIAS = {"by_rating": 0, "by_popularity": 0, "by_taste": 0}

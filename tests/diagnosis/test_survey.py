@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import chisquare
 
 from recbole_damf import load_dataset, survey
-from recbole_damf.datasets.options import Simulation
+from recbole_damf.datasets.dataset_options import Simulation
 from recbole_damf.datasets.simulation import World
 from tests.conftest import TINY
 

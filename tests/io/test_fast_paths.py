@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from recbole_damf import DamfError
 from recbole_damf.io.atomic_writer import write_atomic_file
 from recbole_damf.io.notes import collecting
-from recbole_damf.io.options import Reading
 from recbole_damf.io.rating_frames import sorting_order
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables import reader
 from recbole_damf.io.tables.reader import read_log
 from recbole_damf.io.tables.sources import in_memory

@@ -8,7 +8,7 @@ import pytest
 
 from recbole_damf import DataError, SettingsError, convert_table
 from recbole_damf.io.notes import collecting
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables import fields
 from recbole_damf.io.tables.fields import Field
 from recbole_damf.io.tables.side_tables import read_features, read_side_table

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 from recbole_damf import DataError
-from recbole_damf.io.options import Reading
-from recbole_damf.io.tables.reader import read_candidates, read_pairs, read_ratings, read_survey
+from recbole_damf.io.reading_options import Reading
+from recbole_damf.io.tables.candidates import read_candidates
+from recbole_damf.io.tables.reader import read_pairs, read_ratings, read_survey
 from tests.io.logs import ITEMS, LOG, STARS, TIMES, USERS, convert, headed, headerless, saved
 
 PAIRS = sorted(LOG[["user", "item"]].astype(str).to_numpy().tolist())

@@ -9,7 +9,7 @@ import pytest
 
 from recbole_damf import DamfError, DataError
 from recbole_damf.io.notes import collecting
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables import reader, sources, text
 from recbole_damf.io.tables.reader import read_pairs, read_ratings
 from tests.helpers import corruptions

@@ -6,7 +6,7 @@ import torch
 from sklearn import metrics as sklearn
 
 from recbole_damf import Ratings, Study, TrainingData, simulate
-from recbole_damf.datasets.options import Simulation
+from recbole_damf.datasets.dataset_options import Simulation
 from recbole_damf.datasets.simulation import World
 from recbole_damf.leaderboards.protocols import PROTOCOLS
 from recbole_damf.metrics.by_user import paired_intervals

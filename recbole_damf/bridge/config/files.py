@@ -38,6 +38,9 @@ _Loader.add_implicit_resolver(
 def config_path(name: FileName) -> str:
     """The path of a config, for RecBole's `config_file_list`.
 
+    >>> Path(config_path("paper/coat-damf.yaml")).is_file()
+    True
+
     Args:
         name: Your own file, or one that ships with us, such as `paper/coat-damf.yaml`.
     """

@@ -77,6 +77,13 @@ def report_unused(model: str, keys: list[str], reason: str = "") -> None:
         logger.warning("%s has no use for: %s.%s", model, ", ".join(keys), f" {reason}" if reason else "")
 
 
+def report_idle_evaluation_settings(config: Config) -> None:
+    given = config.external_config_dict
+    report_unused(config.model, [f"eval_args.{key}" for key in given.get("eval_args") or () if key not in EVAL_ARGS])
+    if given.get("valid_metric_bigger", config["valid_metric_bigger"]) != config["valid_metric_bigger"]:
+        report_unused(config.model, ["valid_metric_bigger"], "The direction follows from valid_metric.")
+
+
 def report_unused_by_files(config: Config) -> None:
     """For a dataset that is split into files, which RecBole neither filters nor splits again."""
     given = config.external_config_dict

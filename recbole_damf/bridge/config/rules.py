@@ -7,10 +7,10 @@ from typing import Any
 import torch
 
 from recbole_damf.bridge.config import metrics
-from recbole_damf.bridge.config.added_keys import EXACT_TIMES
+from recbole_damf.bridge.config.added_keys import EXACT_TIMES, NO_FILE
 from recbole_damf.bridge.config.checks import check_conflicts, check_single_process
 from recbole_damf.bridge.config.files import nest_dotted_keys
-from recbole_damf.bridge.config.keys import EVAL_ARGS, check_keys, report_unused
+from recbole_damf.bridge.config.keys import check_keys, report_idle_evaluation_settings, report_unused
 from recbole_damf.core.checkpoint_stamp import read_stamp
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.module import RatingModule
@@ -25,8 +25,6 @@ from recbole.config import Config
 from recbole.utils import EvaluatorType
 
 RUN_DEFAULTS = {"lightning": None, "resume": None, "checkpoint_seconds": CHECKPOINT_SECONDS}
-# A path at which nobody can put a file.
-NO_FILE = f"{os.devnull}/unused"
 # Reading the files is quick, and never stale. With no path, RecBole would pick up a stock model's saved dataset.
 _NO_SAVED_DATASET = {"save_dataset": False, "dataset_save_path": NO_FILE}
 
@@ -101,14 +99,12 @@ def _report_idle_settings(config: Config, ranks_catalogue: bool) -> None:
     """Settings that we follow in general, and that have no effect beside the others in this config."""
     given = config.external_config_dict
     eval_args = given.get("eval_args") or {}
-    report_unused(config.model, [f"eval_args.{key}" for key in eval_args if key not in EVAL_ARGS])
+    report_idle_evaluation_settings(config)
     if not ranks_catalogue:
         idle = [key for key in ("repeatable", "tail_ratio") if given.get(key)]
         if "labeled" not in str(eval_args.get("mode", "labeled")):
             idle.append("eval_args.mode")
         report_unused(config.model, idle, "That is for RecBole's ranking metrics, and `metrics` names none.")
-    if given.get("valid_metric_bigger", config["valid_metric_bigger"]) != config["valid_metric_bigger"]:
-        report_unused(config.model, ["valid_metric_bigger"], "The direction follows from valid_metric.")
     if not config["features"]:
         sides = [f"load_col.{side}" for side in given.get("load_col") or () if side in ("user", "item")]
         report_unused(config.model, sides, "The fields are loaded, and the model uses them with features: true.")

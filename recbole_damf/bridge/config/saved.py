@@ -12,18 +12,17 @@ from typing import Any
 
 import torch
 
-from recbole_damf.bridge.config.added_keys import EXACT_TIMES, ONLY_OURS, OUR_METRICS
+from recbole_damf.bridge.config.added_keys import EXACT_TIMES, NO_FILE, ONLY_OURS, OUR_METRICS
 from recbole_damf.bridge.config.checks import check_dataset_name, stock_models
 from recbole_damf.bridge.config.files import read_configs
 from recbole_damf.bridge.config.keys import keys_of_stock_models
 from recbole_damf.bridge.config.plain import plain_config
-from recbole_damf.bridge.config.rules import NO_FILE
 from recbole_damf.bridge.model import TRAINED_IDS, other_parameters
-from recbole_damf.bridge.reading.side_tables import OLD_FEATURE_RULES
 from recbole_damf.data.ratings import fingerprint_of
 from recbole_damf.errors import DataError
 from recbole_damf.methods.registry import method_named
 from recbole_damf.model.model_file import ModelFile
+from recbole_damf.model.upgrades import OLD_FEATURE_RULES
 
 from recbole.config import Config
 from recbole.utils import argument_list
@@ -90,7 +89,7 @@ def as_stock_checkpoint(stored: ModelFile, path: Path) -> dict[str, Any]:
         # Later runs are saved beside the file, and not in a folder that it names.
         values["checkpoint_dir"] = str(path.parent)
     config = plain_config(method.name, dataset, values | {"data_path": str(place)})
-    config[OLD_FEATURE_RULES] = bool(stored.config.get(OLD_FEATURE_RULES, True))
+    config[OLD_FEATURE_RULES] = bool(stored.config.get(OLD_FEATURE_RULES))
     config[TRAINED_IDS] = fingerprint_of([stored.user_ids, stored.item_ids])
     return {"config": config, "state_dict": stored.state_dict, "other_parameter": other_parameters(stored)}
 

@@ -7,7 +7,11 @@ import sys
 from pathlib import Path
 
 from recbole_damf.bridge.config.added_keys import EXACT_TIMES
-from recbole_damf.bridge.config.keys import EVAL_ARGS, report_unused, report_unused_by_files
+from recbole_damf.bridge.config.keys import (
+    report_idle_evaluation_settings,
+    report_unused,
+    report_unused_by_files,
+)
 from recbole_damf.errors import did_you_mean
 
 import recbole
@@ -49,10 +53,7 @@ def report_unused_by_stock_model(config: Config) -> None:
         unused = [str(key) for key in given if key not in read and (key not in defaults or given[key] != defaults[key])]
         hints = (did_you_mean(key, read & defaults.keys(), 0.8) for key in unused if key not in defaults)
         report_unused(model, unused, next(filter(None, hints), "").strip())
-    eval_args = given.get("eval_args") or {}
-    report_unused(model, [f"eval_args.{key}" for key in eval_args if key not in EVAL_ARGS])
-    if given.get("valid_metric_bigger", config["valid_metric_bigger"]) != config["valid_metric_bigger"]:
-        report_unused(model, ["valid_metric_bigger"], "The direction follows from valid_metric.")
+    report_idle_evaluation_settings(config)
     if config["benchmark_filename"]:
         report_unused_by_files(config)
 
@@ -70,9 +71,8 @@ def keys_read_by(config: Config) -> set[str] | None:
     except (OSError, TypeError, KeyError):
         return None
     read = _ALWAYS_READ.union(*map(_keys_in, code))
-    for own_defaults in filter(
-        Path.is_file, [_RECBOLE / f"properties/model/{each.__name__}.yaml" for each in own_classes]
-    ):
+    defaults_files = [_RECBOLE / f"properties/model/{each.__name__}.yaml" for each in own_classes]
+    for own_defaults in filter(Path.is_file, defaults_files):
         read |= set(re.findall(r"^([\w-]+) *:", own_defaults.read_text("utf-8"), re.MULTILINE))
     return read - _OF_GRADIENT_STEPS if family == ModelType.TRADITIONAL else read
 
@@ -80,9 +80,8 @@ def keys_read_by(config: Config) -> set[str] | None:
 @functools.lru_cache(64)
 def _code_of(model: type) -> str:
     """A model's whole file, since its layers may read settings too. The families' base classes share one file."""
-    return inspect.getsource(
-        model if model.__module__ == AbstractRecommender.__module__ else sys.modules[model.__module__]
-    )
+    is_base_class = model.__module__ == AbstractRecommender.__module__
+    return inspect.getsource(model if is_base_class else sys.modules[model.__module__])
 
 
 @functools.lru_cache(256)

@@ -72,3 +72,17 @@ def mend_dok_matrix(_: ModuleType) -> None:
 
     if not hasattr(dok_matrix, "_update"):
         dok_matrix._update = lambda self, entries: self._dict.update(entries)
+
+
+def replace_everywhere(stock: object, ours: object) -> None:
+    """Also in the modules that have taken it by name already, such as a script that imports RecBole first."""
+    for namespace in [vars(module) for module in list(sys.modules.values()) if type(module) is ModuleType]:
+        namespace.update({name: ours for name, value in list(namespace.items()) if value is stock})
+
+
+def replace_for(caller: ModuleType, library: str, **ours: object) -> None:
+    """This one module finds `ours` in a library that it has imported. Everyone else gets the library's own."""
+    real = getattr(caller, library)
+    stand_in = ModuleType(real.__name__)
+    vars(stand_in).update(ours, __getattr__=functools.partial(getattr, real))
+    setattr(caller, library, stand_in)

@@ -31,6 +31,7 @@ def _mend_sessions(module: ModuleType) -> None:
 
 def _mend_trainer(module: ModuleType) -> None:
     stock_files.remember_writes(module)
+    stock_files.mend_torch_load(module)
     stock_evaluation.add_our_results(module)
 
 
@@ -46,8 +47,9 @@ _PATCHES: dict[str, Callable[[Any], None]] = {
     "recbole.model.general_recommender.ldiffrec": stock_files.refuse_pickled_arrays,
     "recbole.trainer": lookups.offer_trainers,
     "recbole.trainer.trainer": _mend_trainer,
-    "recbole.utils": stock_files.mend_torch_load,
+    _QUICK_START: stock_files.mend_load_data_and_model,
     "recbole.quick_start": config_patches.refuse_nproc_early,
+    **dict.fromkeys(stock_files.MODELS_THAT_LOAD, stock_files.mend_torch_load),
 }
 
 
@@ -55,7 +57,7 @@ class _PatchingFinder(MetaPathFinder):
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         if name in _NEED_NUMPY_ALIASES:
             compat.restore_numpy_aliases()
-        if name not in _PATCHES and name != _QUICK_START:
+        if name not in _PATCHES:
             return None
         others = (finder for finder in sys.meta_path if finder is not self)
         spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
@@ -74,8 +76,7 @@ class _PatchingLoader:
     def exec_module(self, module: ModuleType) -> None:
         with compat.ray_left_unimported() if module.__name__ == _QUICK_START else nullcontext():
             self._loader.exec_module(module)
-        if patch := _PATCHES.get(module.__name__):
-            patch(module)
+        _PATCHES[module.__name__](module)
 
 
 def install() -> None:

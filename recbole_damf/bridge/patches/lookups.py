@@ -5,13 +5,14 @@ class and not its name, so that a subclass of ours is ours, and a user's own cla
 """
 
 import functools
-import sys
 from collections.abc import Callable, Sequence
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from recbole_damf.bridge.config.added_keys import NO_FILE
+from recbole_damf.bridge.patches.compat import replace_everywhere
 from recbole_damf.errors import SettingsError
 
 if TYPE_CHECKING:
@@ -121,7 +122,7 @@ def offer_datasets(module: ModuleType) -> None:
 
 def offer_loaders(module: Any) -> None:
     """RecBole's loaders list every row in Python, and lack what `full_sort_topk` needs on ratings."""
-    stock_loader, stock_load = module.get_dataloader, module.load_split_dataloaders
+    stock_loader, stock_load, prepare = module.get_dataloader, module.load_split_dataloaders, module.data_preparation
 
     @functools.wraps(stock_loader)
     def get_dataloader(config: "Config", phase: str) -> Any:
@@ -135,11 +136,6 @@ def offer_loaders(module: Any) -> None:
     def load_split_dataloaders(config: "Config") -> Any:
         if not is_for_ours(config):
             return stock_load(config)
-        # `data_preparation` cannot be wrapped instead: a script that imported RecBole first holds the stock one.
-        called_by_recbole = sys._getframe(1).f_globals is vars(module)
-        if called_by_recbole and not (config["save_dataloaders"] or config["dataloaders_save_path"]):
-            # They are a pickle, which is opened only for a user who asks for it.
-            return None
         try:
             loaders = stock_load(config)
         except (ImportError, AttributeError):
@@ -151,4 +147,16 @@ def offer_loaders(module: Any) -> None:
         is_current = getattr(loaders[0].dataset, "is_current", None)
         return loaders if is_current and is_current(config) else None
 
+    @functools.wraps(prepare)
+    def data_preparation(config: "Config", dataset: object) -> Any:
+        if not is_for_ours(config) or config["save_dataloaders"] or config["dataloaders_save_path"]:
+            return prepare(config, dataset)
+        # Saved loaders are a pickle, which is opened only for a user who asks for it.
+        config.final_config_dict["dataloaders_save_path"] = NO_FILE
+        try:
+            return prepare(config, dataset)
+        finally:
+            config.final_config_dict["dataloaders_save_path"] = None
+
     module.get_dataloader, module.load_split_dataloaders = get_dataloader, load_split_dataloaders
+    replace_everywhere(prepare, data_preparation)

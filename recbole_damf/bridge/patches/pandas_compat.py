@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from recbole_damf.bridge.patches.compat import replace_for
+
 
 def mend_dataset(module: Any) -> None:
     dataset = module.Dataset
-    module.pd = _PandasWithEmptyLists()
+    replace_for(module, "pd", read_csv=_read_with_empty_lists)
     _mend_fillna(dataset, module.FeatureType)
     dataset._from_scratch = _as_earlier_pandas()(dataset._from_scratch)
     dataset._dataframe_to_interaction = _as_earlier_pandas()(dataset._dataframe_to_interaction)
@@ -36,19 +38,12 @@ def _mend_fillna(dataset: Any, kinds: Any) -> None:
     dataset._fill_nan = _fill_nan
 
 
-class _PandasWithEmptyLists:
-    """Stands for pandas in that one module. The same `fillna` should make a blank list empty as a file is read."""
+def _read_with_empty_lists(*arguments: object, **options: object) -> Any:
+    """The same `fillna` should make a blank list empty as a file is read."""
+    import pandas as pd
 
-    def __getattr__(self, name: str) -> Any:
-        import pandas as pd
-
-        return getattr(pd, name)
-
-    def read_csv(self, *arguments: object, **options: object) -> Any:
-        import pandas as pd
-
-        frame = pd.read_csv(*arguments, **options)
-        return frame.fillna({field: "" for field in frame if str(field).endswith("_seq")})
+    frame = pd.read_csv(*arguments, **options)
+    return frame.fillna({field: "" for field in frame if str(field).endswith("_seq")})
 
 
 @contextmanager

@@ -1,15 +1,20 @@
-"""Lets RecBole read checkpoints on torch 2.6 and later, whose `torch.load` refuses its pickled `Config`.
-
-RecBole looks `torch.load` up at each call, in one place through a local import, so the function itself
-is wrapped. The wrapper acts only for callers inside RecBole. Everyone else gets torch's own behaviour.
-"""
+"""Lets RecBole read checkpoints on torch 2.6 and later, whose `torch.load` refuses its pickled `Config`."""
 
 import functools
+import logging
 import os
-import sys
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+from recbole_damf.bridge.patches.compat import replace_everywhere, replace_for
+
+# These read pretrained weights.
+MODELS_THAT_LOAD = [
+    *(f"recbole.model.general_recommender.{name}" for name in ("convncf", "nais", "neumf", "ract")),
+    "recbole.model.context_aware_recommender.kd_dagfm",
+    "recbole.model.sequential_recommender.s3rec",
+]
 
 _written_here: set[tuple[Path, int, int]] = set()
 
@@ -33,25 +38,43 @@ def remember_writes(module: ModuleType) -> None:
 
 def refuse_pickled_arrays(module: Any) -> None:
     """LDiffRec reads `item_emb.npy` from the dataset's folder, and would let NumPy unpickle it."""
-    numpy = module.np
-    module.np = ModuleType(numpy.__name__)
-    vars(module.np).update(vars(numpy), load=lambda file, allow_pickle: numpy.load(file, allow_pickle=False))
+    load = module.np.load
+    replace_for(module, "np", load=lambda file, allow_pickle: load(file, allow_pickle=False))
 
 
-def mend_torch_load(_: ModuleType) -> None:
+def mend_torch_load(module: ModuleType) -> None:
+    replace_for(module, "torch", load=_load)
+
+
+def mend_load_data_and_model(module: Any) -> None:
+    """It imports torch as it runs, so it cannot be given another `load`. We take its steps for it."""
+
+    @functools.wraps(module.load_data_and_model)
+    def load_data_and_model(model_file: Any) -> tuple[Any, ...]:
+        stored = _load(model_file)
+        config = stored["config"]
+        reseed = functools.partial(module.init_seed, config["seed"], config["reproducibility"])
+        reseed()
+        module.init_logger(config)
+        logging.getLogger().info(config)
+        dataset = module.create_dataset(config)
+        logging.getLogger().info(dataset)
+        loaders = module.data_preparation(config, dataset)
+        reseed()
+        model = module.get_model(config["model"])(config, loaders[0]._dataset).to(config["device"])
+        model.load_state_dict(stored["state_dict"])
+        model.load_other_parameter(stored.get("other_parameter"))
+        return config, model, dataset, *loaders
+
+    replace_everywhere(module.load_data_and_model, load_data_and_model)
+
+
+def _load(file: Any, **options: Any) -> Any:
     import torch
 
-    load = torch.load
+    from recbole_damf.bridge.patches.untrusted_files import load_untrusted
 
-    @functools.wraps(load)
-    def load_for_caller(f: Any, *arguments: Any, **options: Any) -> Any:
-        from_recbole = sys._getframe(1).f_globals.get("__name__", "").startswith("recbole.")
-        if not from_recbole or "weights_only" in options or not isinstance(f, str | os.PathLike):
-            return load(f, *arguments, **options)
-        if _identity(Path(f)) in _written_here:
-            return load(f, *arguments, **options, weights_only=False)
-        from recbole_damf.bridge.patches.untrusted_files import load_untrusted
-
-        return load_untrusted(Path(f), functools.partial(load, f, *arguments, **options))
-
-    torch.load = load_for_caller
+    load = functools.partial(torch.load, file, **options)
+    if not isinstance(file, str | os.PathLike):
+        return load()
+    return load(weights_only=False) if _identity(Path(file)) in _written_here else load_untrusted(Path(file), load)

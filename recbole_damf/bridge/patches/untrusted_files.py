@@ -5,11 +5,13 @@ import os
 import pickle
 from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.sparse import spmatrix
 
 from recbole_damf.bridge.config.saved import as_stock_checkpoint, stock_config
@@ -53,6 +55,10 @@ def load_untrusted(path: Path, torch_load: Callable[..., Any]) -> Any:
     except torch_files.ForeignFileError:
         if os.environ.get(_TRUST, "").lower() in ("1", "y", "yes", "true"):
             return torch_load(weights_only=False)
+        if torch.load is not torch.serialization.load:
+            # Scripts put a `load` in its place that trusts their files.
+            with suppress(pickle.UnpicklingError):
+                return torch_load()
         return _with_checked_config(_unpickle_stock_file(path, torch_load), path)
     is_ours = not isinstance(content, dict) or {"format", "pytorch-lightning_version"} & set(content)
     if is_ours or "state_dict" not in content:

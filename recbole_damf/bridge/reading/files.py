@@ -170,16 +170,11 @@ class RatingFiles(Dataset):
 
     def _dataframe_to_interaction(self, data: pd.DataFrame) -> Interaction:
         rows = super()._dataframe_to_interaction(data)
-        if (
-            self.uid_field in data
-            and self.iid_field in data
-            and self.field2type.get(self.time_field) == FeatureType.FLOAT
-            and self.time_field in data
-        ):
+        has_times = self.time_field in data and self.field2type.get(self.time_field) == FeatureType.FLOAT
+        if has_times and self.uid_field in data and self.iid_field in data:
             times = data[self.time_field].to_numpy(float)
-            rows[EXACT_TIME_FIELD] = torch.from_numpy(
-                np.where(times == self._filled_time, np.nan, times).view(np.int64)
-            )
+            times = np.where(times == self._filled_time, np.nan, times)
+            rows[EXACT_TIME_FIELD] = torch.from_numpy(times.view(np.int64))
         return rows
 
     def _number_unrated(self, side: str, table: SideFile) -> None:

@@ -21,6 +21,7 @@ from recbole_damf.io.tables import column_names, fields
 from recbole_damf.io.tables.field_values import Column, as_vectors
 from recbole_damf.io.tables.fields import Field
 from recbole_damf.io.tables.side_tables import TITLE, FieldRecord
+from recbole_damf.model.upgrades import OLD_FEATURE_RULES
 
 from recbole.config import Config
 
@@ -30,8 +31,6 @@ READING_KEYS = {
     *("data_path", "field_separator", "seq_separator", "encoding", "load_col", "unload_col", "unused_col"),
     *("USER_ID_FIELD", "ITEM_ID_FIELD", "RATING_FIELD"),
 }
-# Set in the config of a model from release 0.2, whose weights fit the features that the rules of format 1 give.
-OLD_FEATURE_RULES = "old_feature_rules"
 _BLANK_NUMBERS = ("", "na", "n/a", "nan", "null", "none")
 
 logger = logging.getLogger(__name__)
@@ -144,7 +143,8 @@ def read_side_file(config: Config, side: str) -> SideFile | None:
     path = Path(config["data_path"]) / f"{config['dataset']}.{side}"
     if not path.is_file():
         return None
-    file, id_field = AtomicFile(path, config["field_separator"], config["encoding"]), _id_field(config, side)
+    file = AtomicFile(path, config["field_separator"], config["encoding"])
+    id_field = config[f"{side.upper()}_ID_FIELD"]
     if id_field not in file.types:
         raise DataError(f"{path} has no column `{id_field}`. Add it, or set {side.upper()}_ID_FIELD.")
     cells = file.read_as_text()
@@ -207,7 +207,3 @@ def has_usable_field(config: Config) -> bool:
             if table and table.features(wanted_fields(config, side, table), list(table.cells.index), ())[0]:
                 return True
     return False
-
-
-def _id_field(config: Config, side: str) -> str:
-    return config[f"{side.upper()}_ID_FIELD"]

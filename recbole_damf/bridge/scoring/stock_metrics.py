@@ -3,16 +3,15 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from recbole_damf.bridge.config.added_keys import ONLY_OURS, OUR_METRICS
 from recbole_damf.bridge.config.metrics import is_bigger_better
-from recbole_damf.bridge.reading.parts import uniform_files
 from recbole_damf.bridge.scoring.evaluation import left_out_messages, rounded
 from recbole_damf.bridge.scoring.stock_scorer import StockScorer
+from recbole_damf.bridge.split_checks import uniform_files_of
 from recbole_damf.data.ratings import Ratings
 from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.metrics.catalogue import DEFAULT_TOPK, canonical, is_error, is_of_lists, is_ours, result_keys
@@ -81,13 +80,11 @@ def our_results(trainer: Any, part: Dataset) -> dict[str, float]:
     config = trainer.config
     place, parts = part.place_among_parts
     files = part.benchmark_filename_list
-    uniform = uniform_files(Path(part.dataset_path), part.dataset_name) if files else ()
-    is_uniform = bool(files) and files[place] in uniform
+    is_uniform = bool(files) and files[place] in uniform_files_of(part)
     log = [_ratings_of(each, True) for n, each in enumerate(parts[:place]) if not files or files[n] != files[place]]
     ratings, shape = _ratings_of(part), (part.user_num - 1, part.item_num - 1)
-    scorer = StockScorer(
-        trainer.model, parts[0], (np.arange(shape[0]) + 1, np.arange(shape[1]) + 1), _sessions(part), True
-    )
+    ids = np.arange(1, part.user_num), np.arange(1, part.item_num)
+    scorer = StockScorer(trainer.model, parts[0], ids, _sessions(part), predicts=True)
 
     judges = [Judge(ratings, [key for key in config[OUR_METRICS] if not is_error(key)], log, shape, is_uniform)]
     if errors := list(filter(is_error, config[OUR_METRICS])):
@@ -108,18 +105,14 @@ def _ratings_of(part: Dataset, with_first_of_sessions: bool = False) -> Ratings:
         raise DataError(f"Our metrics need ratings, and {part.dataset_name} has no `{config['RATING_FIELD']}`.")
     columns = [rows[name] for name in (part.uid_field, part.iid_field, field)]
     parts = [columns]
-    if (
-        with_first_of_sessions
-        and config["MODEL_TYPE"] == ModelType.SEQUENTIAL
-        and field + config["LIST_SUFFIX"] in rows
-    ):
+    has_sessions = config["MODEL_TYPE"] == ModelType.SEQUENTIAL and field + config["LIST_SUFFIX"] in rows
+    if with_first_of_sessions and has_sessions:
         # A user's first rating is no row's target.
         starts = rows[(rows[part.item_list_length_field] == 1) & (rows[part.item_id_list_field][:, 0] > 0)]
         firsts = [starts[name + config["LIST_SUFFIX"]][:, 0] for name in (part.iid_field, field)]
         parts.append([starts[part.uid_field], *firsts])
-    return Ratings.joined(
-        [Ratings(users.numpy() - 1, items.numpy() - 1, values.numpy()) for users, items, values in parts]
-    )
+    users, items, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return Ratings(users - 1, items - 1, values)
 
 
 def _sessions(part: Dataset) -> Any:

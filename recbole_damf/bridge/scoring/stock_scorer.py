@@ -52,10 +52,8 @@ class StockScorer:
             distinct, places = users.unique(return_inverse=True)
             scores = torch.empty(len(users))
             for first in range(0, len(distinct), _USERS_PER_BATCH):
-                rows, block = (
-                    places // _USERS_PER_BATCH == first // _USERS_PER_BATCH,
-                    distinct[first : first + _USERS_PER_BATCH],
-                )
+                rows = (first <= places) & (places < first + _USERS_PER_BATCH)
+                block = distinct[first : first + _USERS_PER_BATCH]
                 scores[rows] = self._of_catalogue(block)[places[rows] - first, items[rows]]
             return scores
 
@@ -64,22 +62,19 @@ class StockScorer:
             return torch.cat([self._of_catalogue(batch) for batch in users.split(_USERS_PER_BATCH)])
         except NotImplementedError:
             every_item = torch.arange(len(self._items))
-            return self._of_pairs(users.repeat_interleave(len(every_item)), every_item.repeat(len(users))).view(
-                len(users), -1
-            )
+            scores = self._of_pairs(users.repeat_interleave(len(every_item)), every_item.repeat(len(users)))
+            return scores.view(len(users), -1)
 
     @torch.no_grad()
     def _of_pairs(self, users: Tensor, items: Tensor) -> Tensor:
         batches = zip(users.split(_PAIRS_PER_BATCH), items.split(_PAIRS_PER_BATCH), strict=True)
-        return self._checked(
-            torch.cat([self._model.predict(self._rows(*batch)).reshape(-1) for batch in batches]), users
-        )
+        scores = torch.cat([self._model.predict(self._rows(*batch)).reshape(-1) for batch in batches])
+        return self._checked(scores, users)
 
     @torch.no_grad()
     def _of_catalogue(self, users: Tensor) -> Tensor:
-        return self._checked(self._model.full_sort_predict(self._rows(users)).reshape(len(users), -1), users)[
-            :, self._items
-        ]
+        scores = self._model.full_sort_predict(self._rows(users)).reshape(len(users), -1)
+        return self._checked(scores, users)[:, self._items]
 
     def _rows(self, users: Tensor, items: Tensor | None = None) -> Interaction:
         dataset, users = self._dataset, self._users[users]

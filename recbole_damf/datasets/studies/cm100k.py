@@ -8,8 +8,8 @@ import pandas as pd
 from recbole_damf.datasets.raw_study import RawStudy
 from recbole_damf.errors import DataError
 from recbole_damf.io.notes import collecting, note
-from recbole_damf.io.options import Reading
 from recbole_damf.io.rating_frames import in_canonical_order, take_rows
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables.reader import read_numbered_ratings
 from recbole_damf.io.tables.sources import Source, find_files, is_archive, on_disk
 from recbole_damf.validation import changed, warn_of_unused

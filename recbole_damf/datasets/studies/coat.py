@@ -1,5 +1,11 @@
-"""Coat (Schnabel et al., ICML 2016): matrices with features and propensities, or repackaged triples."""
+"""Coat (Schnabel et al., ICML 2016): matrices with features and propensities, or repackaged triples.
 
+A download from its authors is checked to be Coat.
+"""
+
+import hashlib
+import http.client
+import urllib.request
 from pathlib import Path
 
 import numpy as np
@@ -8,14 +14,14 @@ import pandas as pd
 from recbole_damf.datasets.raw_study import RawStudy, numbered_frame
 from recbole_damf.errors import DataError
 from recbole_damf.io.notes import note
-from recbole_damf.io.options import Reading, unused_options
+from recbole_damf.io.reading_options import Reading, unused_options
 from recbole_damf.io.tables import text
 from recbole_damf.io.tables.grids import Hints, open_grid
 from recbole_damf.io.tables.header import find_start
-from recbole_damf.io.tables.numbers import BadCellError, is_number, parse_numbers
+from recbole_damf.io.tables.numbers import is_number, read_numbers
 from recbole_damf.io.tables.reader import read_numbered_ratings
 from recbole_damf.io.tables.side_tables import FieldRecord, SideTable
-from recbole_damf.io.tables.sources import Source, find_files
+from recbole_damf.io.tables.sources import Source, find_files, in_memory
 from recbole_damf.validation import warn_of_unused
 
 CREDIT = (
@@ -26,6 +32,15 @@ MATRICES = ("train.ascii", "test.ascii")
 _TRIPLES = ("user.txt", "random.txt")
 _PROPENSITIES = "propensities.ascii"
 _FEATURES = {side: (f"{side}_features.ascii", f"{side}_features_map.txt") for side in ("user", "item")}
+COAT_URL = "https://www.cs.cornell.edu/~schnabts/mnar/coat.zip"
+# With LF line ends.
+COAT_SHA256 = {
+    "train.ascii": "f9088c6e95fa9a42e8be6a92fc77252b95b969e34ed1299c611420da68680873",
+    "test.ascii": "51fa28550f5bedebc6959d0e7b5e242b173c3c8d16317c7e49b89441304504ce",
+}
+_MOST_BYTES = 64 * 2**20
+_TIMEOUT_SECONDS = 60
+_BY_HAND = "Download coat.zip yourself, and run `recbole-damf convert coat coat.zip`."
 
 
 def find_coat(place: Path | Source) -> dict[str, Source]:
@@ -81,13 +96,13 @@ def _read_matrix(source: Source, shape: tuple[int, ...], allowed: range | None, 
                 f"{grid.at(number)}: the matrix is ragged, with {len(cells)} values here and {width} in "
                 "other rows. Get the file again."
             )
-        try:
-            matrix.append(parse_numbers(cells))
-            if allowed and not (fits := np.isin(matrix[-1], allowed)).all():
-                wrong = int(fits.argmin())
-                raise BadCellError(wrong, f"{cells[wrong]} is not a whole number from 0 to {allowed[-1]}")
-        except BadCellError as error:
-            raise DataError(f"{grid.at(number)}, column {error.index + 1}: {error}. Get the file again.") from None
+        values, problems = read_numbers(cells)
+        if allowed and not problems:
+            wrong = np.flatnonzero(~np.isin(values, allowed)).tolist()
+            problems = {index: f"{cells[index]} is not a whole number from 0 to {allowed[-1]}" for index in wrong}
+        for index, problem in problems.items():
+            raise DataError(f"{grid.at(number)}, column {index + 1}: {problem}. Get the file again.")
+        matrix.append(values)
     if shape and (len(matrix), width) != shape:
         raise DataError(
             f"{grid.name} is {len(matrix)} x {width}, and the other files call for {shape[0]} x {shape[1]}. "
@@ -120,3 +135,22 @@ def _decode_one_hot(side: str, matrix: np.ndarray, labels: list[tuple[str, str]]
         columns[f"{side}_{field}"] = ["+".join(value for index, value in values if row[index]) for row in matrix]
         records[f"{side}_{field}"] = FieldRecord(kind="category", origin={"column": field})
     return SideTable(pd.DataFrame(columns, dtype=object), records)
+
+
+def download_coat(url: str = COAT_URL) -> Source:
+    if not url.startswith(("http://", "https://")):
+        raise DataError(f"'{url}' is not a web address. For a local copy, leave out --download.")
+    try:
+        with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
+            content = response.read(_MOST_BYTES + 1)
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise DataError(f"Cannot download {url}: {error}. {_BY_HAND}") from error
+    if len(content) > _MOST_BYTES:
+        raise DataError(f"{url} is larger than {_MOST_BYTES:,} bytes, so it is not Coat. {_BY_HAND}")
+    archive = in_memory(url, content)
+    files = find_coat(archive)
+    for name in MATRICES:
+        found = files[name].head(-1).replace(b"\r\n", b"\n") if name in files else b""
+        if hashlib.sha256(found).hexdigest() != COAT_SHA256[name]:
+            raise DataError(f"{name} from {url} does not match Coat's checksum, so it was not used. {_BY_HAND}")
+    return archive

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from recbole_damf.datasets.options import KuaiRand, KuaiRec
+from recbole_damf.datasets.dataset_options import KuaiRand, KuaiRec
 from recbole_damf.datasets.raw_study import RawStudy
 from recbole_damf.io.arrow_csv import UnreadableError, read_columns
 from recbole_damf.io.notes import note
-from recbole_damf.io.options import Reading
 from recbole_damf.io.rating_frames import SIDES, take_rows
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables.reader import read_numbered_rows
 from recbole_damf.io.tables.repeats import one_row_per_pair
 from recbole_damf.io.tables.side_tables import read_side_table

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from recbole_damf.datasets.raw_study import RawStudy
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables.reader import read_numbered_ratings
 from recbole_damf.io.tables.sources import find_files
 

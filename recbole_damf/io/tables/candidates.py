@@ -6,7 +6,7 @@ import pandas as pd
 
 from recbole_damf.errors import DataError
 from recbole_damf.io.notes import listed, note
-from recbole_damf.io.options import CANDIDATE_FLAGS, Reading, advising, column_choice
+from recbole_damf.io.reading_options import CANDIDATE_FLAGS, Reading, advising, column_choice
 from recbole_damf.io.tables import column_names, column_types, text
 from recbole_damf.io.tables.cells import gather
 from recbole_damf.io.tables.columns import ID_ROLES, Layout, TableSample, chosen_column, named

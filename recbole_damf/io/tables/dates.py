@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recbole_damf.io.options import DateOrder
+from recbole_damf.io.reading_options import DateOrder
 
 # In English, German, French, Spanish, Portuguese, Italian and Dutch. Any beginning of three letters or more will do.
 _MONTHS = (

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from recbole_damf.data.encodings import Origin
-from recbole_damf.io.options import DateOrder
+from recbole_damf.io.reading_options import DateOrder
 from recbole_damf.io.tables import column_names, column_types, times
 from recbole_damf.io.tables.cell_text import SEQUENCES, cell_text
 from recbole_damf.io.tables.dates import Dates, is_date

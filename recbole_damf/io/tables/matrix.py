@@ -8,7 +8,7 @@ import numpy as np
 
 from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.io.notes import listed, note
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables import column_names, column_types
 from recbole_damf.io.tables.cells import Cells, Coder, rows_with_progress
 from recbole_damf.io.tables.columns import TableSample, chosen_column

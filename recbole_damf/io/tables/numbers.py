@@ -20,12 +20,6 @@ TRUTHS = {"true": 1.0, "false": 0.0}
 Problems = dict[int, str]
 
 
-class BadCellError(ValueError):
-    def __init__(self, index: int, problem: str) -> None:
-        super().__init__(problem)
-        self.index = index
-
-
 def in_plain_digits(text: str) -> str:
     return text if text.isascii() else unicodedata.normalize("NFKC", text).replace("\u2212", "-").strip()
 
@@ -72,11 +66,3 @@ def _why_no_number(text: str) -> str:
     if text.lower().lstrip("+-") in ("inf", "infinity", "\u221e"):
         return f"'{text}' is infinite"
     return f"{text[:40]!r} is not a number"
-
-
-def parse_numbers(texts: Sequence[str]) -> np.ndarray:
-    """As `read_numbers`, where the first problem is an error."""
-    values, problems = read_numbers(texts)
-    for index, problem in problems.items():
-        raise BadCellError(index, problem)
-    return values

@@ -13,7 +13,7 @@ import pandas as pd
 
 from recbole_damf.errors import DataError
 from recbole_damf.io.notes import advice, note, warn
-from recbole_damf.io.options import (
+from recbole_damf.io.reading_options import (
     PAIR_FLAGS,
     RATING_FLAGS,
     DateOrder,
@@ -23,7 +23,6 @@ from recbole_damf.io.options import (
     unused_options,
 )
 from recbole_damf.io.tables import column_names, column_types, sanity_checks, saved_layout
-from recbole_damf.io.tables.candidates import read_candidates
 from recbole_damf.io.tables.cells import Cells, Coded, gather
 from recbole_damf.io.tables.column_detection import choose_columns, time_column
 from recbole_damf.io.tables.columns import ID_ROLES, Layout, TableSample, Wanted, named, position_of
@@ -39,17 +38,6 @@ from recbole_damf.io.tables.times import read_times
 from recbole_damf.io.tables.values import Rows, drop_unrated, keep_only, to_rows
 from recbole_damf.validation import completed, warn_of_unused
 
-__all__ = [
-    "Log",
-    "TableInput",
-    "read_candidates",
-    "read_log",
-    "read_numbered_ratings",
-    "read_numbered_rows",
-    "read_pairs",
-    "read_ratings",
-    "read_survey",
-]
 NEW_USER = "new user"
 _RATINGS = (*ID_ROLES, "rating")
 # A plain table of ratings has at most this many columns, with a time or a title.

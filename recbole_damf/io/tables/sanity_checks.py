@@ -9,7 +9,7 @@ import pandas as pd
 from recbole_damf.data.star_scale import describe_strays, usual_range
 from recbole_damf.errors import DataError
 from recbole_damf.io.notes import advice
-from recbole_damf.io.options import Reading, column_choice
+from recbole_damf.io.reading_options import Reading, column_choice
 from recbole_damf.io.tables import column_names, column_types
 from recbole_damf.io.tables.columns import ID_ROLES, Layout
 from recbole_damf.io.tables.matrix import MatrixLayout

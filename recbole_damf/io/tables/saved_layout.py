@@ -6,7 +6,7 @@ A later file may be laid out like the log or in any other way, so each part is u
 from collections.abc import Mapping
 from typing import Any
 
-from recbole_damf.io.options import REMEMBERED, Reading
+from recbole_damf.io.reading_options import REMEMBERED, Reading
 from recbole_damf.io.tables import column_names
 from recbole_damf.io.tables.columns import ID_ROLES, Layout, TableSample, Wanted, position_of
 from recbole_damf.io.tables.grids import Grid

@@ -9,7 +9,7 @@ import pandas as pd
 
 from recbole_damf.errors import DataError
 from recbole_damf.io.notes import note
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables import column_names
 from recbole_damf.io.tables.cell_text import Joined, column_texts
 from recbole_damf.io.tables.columns import TableSample

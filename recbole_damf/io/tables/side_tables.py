@@ -11,7 +11,7 @@ from recbole_damf.data.encodings import Encoding, Kind, Origin, mostly_clipped
 from recbole_damf.data.features import Feature
 from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.io.notes import advice, listed, note, warn
-from recbole_damf.io.options import FEATURE_FLAGS, FILE_FLAGS, Reading, advising
+from recbole_damf.io.reading_options import FEATURE_FLAGS, FILE_FLAGS, Reading, advising
 from recbole_damf.io.tables import column_names, column_types, field_values, fields
 from recbole_damf.io.tables.columns import TableSample, chosen_column, named, position_of
 from recbole_damf.io.tables.field_values import Column

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from recbole_damf.io.notes import advice, note, warn
-from recbole_damf.io.options import DateOrder
+from recbole_damf.io.reading_options import DateOrder
 from recbole_damf.io.tables import column_types
 from recbole_damf.io.tables.dates import Dates, is_date
 from recbole_damf.io.tables.numbers import read_numbers
@@ -148,9 +148,8 @@ def in_seconds(values: np.ndarray) -> Times:
     some = some[~np.isnan(some)]
     if column_types.like_day_numbers(some):
         places, days = pd.factorize(values, use_na_sentinel=False)
-        return Times(
-            Dates(_punctuated([f"{day:.0f}" if day < 1e8 else "" for day in days], "ymd")).midnights(None)[places]
-        )
+        dates = Dates(_punctuated([f"{day:.0f}" if day < 1e8 else "" for day in days], "ymd"))
+        return Times(dates.midnights(None)[places])
     if column_types.like_serial_dates(some):
         return Times(((values - SERIAL_DATE_OF_1970) * 86_400).round(3))
     if not column_types.like_unix_times(some):

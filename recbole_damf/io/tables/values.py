@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from recbole_damf.errors import DataError
 from recbole_damf.io.notes import advice, warn
-from recbole_damf.io.options import Reading
+from recbole_damf.io.reading_options import Reading
 from recbole_damf.io.tables.cell_text import cell_text
 from recbole_damf.io.tables.cells import Cells
 from recbole_damf.io.tables.columns import ID_ROLES

@@ -64,11 +64,9 @@ def hits_against_dislikes(content: Content) -> bytes | None:
         axes = figure.subplots()
         for (model, points), (colour, marker) in zip(lines.items(), cycle(_GROUP_LOOKS[:-1])):
             names, across, up = zip(*sorted(points), strict=True)
-            look: dict[str, Any] = (
-                {"color": colour, "marker": marker, "label": model}
-                if model
-                else {"color": GREY, "marker": "o", "ls": ""}
-            )
+            look: dict[str, Any] = {"color": GREY, "marker": "o", "ls": ""}
+            if model:
+                look = {"color": colour, "marker": marker, "label": model}
             axes.plot(across, up, **look)
             for name, *place in zip(names, across, up, strict=True):
                 offset = (-5, 5) if colour == BLUE and model else (6, -9)

@@ -6,24 +6,28 @@ SVD++ (Koren, KDD 2008) and the deconfounded recommender (Wang et al., RecSys 20
 
 from typing import Any
 
+import numpy as np
 import torch
 
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.module import RatingModule
-from recbole_damf.data.ratings import TrainingData
+from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.errors import SettingsError
 from recbole_damf.methods.bayes_mf.network import BayesNetwork
 from recbole_damf.methods.bayes_mf.sampler import Sampler, SweepOptimizer, measure_error_by_a_pilot
 from recbole_damf.methods.bayes_mf.settings import BayesMFSettings
-from recbole_damf.methods.bayes_mf.unrated_ids import shifts_of_unrated_ids
 from recbole_damf.model.calibration import shift_to_weighted_mean_
 from recbole_damf.model.predictor import Predictor
 from recbole_damf.propensity.estimators import effective_sample_size, fit_propensities, report_sample_size
+
+_FEWEST_IDS = 20
 
 
 class BayesMF(RatingModule):
     """`r ~ N(b_u + b_i + z_u . w_i, 1 / (tau s_u s_i))`. Each row's prior mean is a regression on its history
     and features. For labels, r is hidden and has a variance of 1, and the label says whether it is above 0.
+
+    >>> Trainer(max_epochs=250, barebones=True).fit(BayesMF(simulate(), embedding_size=8))
 
     Args:
         data: A `TrainingData`, a `Study` or a `RatingsDataModule`. Unset: the Trainer's data module.
@@ -56,9 +60,8 @@ class BayesMF(RatingModule):
     def measure_on_validation_ratings(self) -> None:
         if self.data.valid and not self.settings.is_logistic:
             shifts = self.model.readout.unrated_shifts.zero_()
-            shifts += shifts.new_tensor(
-                shifts_of_unrated_ids(self.uncalibrated_predictor(), self.data, self.data.valid)
-            )
+            measured = _shifts_of_unrated_ids(self.uncalibrated_predictor(), self.data, self.data.valid)
+            shifts += shifts.new_tensor(measured)
 
     def correct_level_(self, predictor: Predictor) -> None:
         if self._level_weights is not None:
@@ -91,3 +94,27 @@ class BayesMF(RatingModule):
     def _sweep(self) -> None:
         with torch.autocast(self.device.type, enabled=False):
             self.report(loss=self.sampler.sweep())
+
+
+def _shifts_of_unrated_ids(predictor: Predictor, data: TrainingData, valid: Ratings) -> list[float]:
+    """For users and for items: the mean error on their validation ratings, shrunk by its standard error.
+
+    The prior takes them to be like the ids with few ratings. In a log that is cut by time they are not: a rarely rated
+    film is a classic, and one with no rating yet is a new release.
+    """
+    errors = data.tamed(valid).values - predictor.predictions_of(valid).cpu().numpy()
+    shifts = []
+    for ids, rated in ((valid.users, data.rated_users), (valid.items, data.rated_items)):
+        is_new = ~np.isin(ids, rated)
+        shifts.append(_shrunk_mean(errors[is_new], ids[is_new]))
+        errors = errors - shifts[-1] * is_new
+    return shifts
+
+
+def _shrunk_mean(errors: np.ndarray, ids: np.ndarray) -> float:
+    if len(np.unique(ids)) < _FEWEST_IDS:
+        return 0.0
+    mean = float(errors.mean())
+    # One id's errors go together.
+    variance = float(np.square(np.bincount(ids, errors - mean)).sum()) / len(errors) ** 2
+    return mean - variance / mean if mean**2 > variance else 0.0

@@ -5,7 +5,7 @@ import functools
 import os
 import pickle
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
@@ -17,6 +17,7 @@ import torch.distributed as dist
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 
 from recbole_damf.errors import SettingsError
+from recbole_damf.io.safe_write import replacing_file
 from recbole_damf.training.distributed.ranks import Group, RankError, started_group, working_alone
 
 Result = TypeVar("Result")
@@ -134,3 +135,14 @@ def _portable(error: BaseException) -> BaseException:
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
     return error
+
+
+def write_reports(make: Callable[[], Mapping[Path, str | bytes]]) -> None:
+    """All are made before any is written, so that a failure to make one leaves the earlier set whole."""
+
+    def write() -> None:
+        for path, content in make().items():
+            with replacing_file(path) as draft:
+                draft.write_bytes(content.encode() if isinstance(content, str) else content)
+
+    from_main(write)

@@ -1,4 +1,4 @@
-"""What a user's own Trainer asks of a module that the module cannot do, and the reverse."""
+"""What a module cannot work with: in its data, and in a user's own Trainer."""
 
 import logging
 import os
@@ -12,12 +12,39 @@ from pytorch_lightning.strategies.launchers import _MultiProcessingLauncher
 from recbole_damf.core.common_settings import CommonSettings
 from recbole_damf.core.loaders import OneBatch, empty_loader
 from recbole_damf.core.predicting_module import flattened
-from recbole_damf.errors import SettingsError
+from recbole_damf.data.ratings import TrainingData
+from recbole_damf.errors import DataError, SettingsError
 from recbole_damf.metrics.catalogue import is_ours
+from recbole_damf.model.calibration import check_uniform_mean
 
 WITH_A_DATA_MODULE = "trainer.fit(module, datamodule=recbole_damf.RatingsDataModule.from_loaders(train, valid))"
 
 logger = logging.getLogger(__name__)
+
+
+def check_data(data: TrainingData, settings: CommonSettings, model: str) -> None:
+    low, high = data.rating_range
+    if low == high:
+        raise DataError(
+            f"Every training rating is {low:g}, so these are clicks, and {model} learns from ratings that differ. "
+            "Check the rating column, or use one of RecBole's models for clicks, such as BPR or EASE."
+        )
+    if settings.is_logistic:
+        parts = [data.train, data.valid, data.mcar if settings.uses_mcar else None]
+        if not all(part.are_labels for part in parts if part):
+            raise DataError(
+                f"{model} with loss: logistic needs ratings of 0 and 1, and this dataset has others (the log runs "
+                f"from {low:g} to {high:g}). Convert them to labels, or use `leaderboard --protocol=binary`."
+            )
+    if settings.calibrate:
+        data.require_mcar("calibrate: true")
+    if settings.uniform_mean is not None:
+        check_uniform_mean(settings.uniform_mean, low, high)
+    if settings.features and not data.has_features:
+        raise DataError(
+            "features: true needs user or item features, and this data has none. Convert it with --users or "
+            "--items, and load it with features=True."
+        )
 
 
 def check_loaders(trainer: pl.Trainer, name: str) -> None:

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from recbole_damf.errors import SettingsError, did_you_mean
 from recbole_damf.io.notes import never_advising
-from recbole_damf.validation import changed, fields_of
+from recbole_damf.validation import changed, completed, fields_of
 
 if TYPE_CHECKING:
     from recbole_damf.data.encodings import Kind
@@ -108,3 +108,22 @@ def field_kinds(given: FieldKinds | None, side: str) -> dict[str, "Kind"]:
             )
         found[name] = cast("Kind", kind.lower())
     return found
+
+
+def check_reading(record: object) -> None:
+    """Raises a ValueError, a LookupError or a TypeError for a record that no converter can have written."""
+    if not isinstance(record, dict):
+        raise TypeError("`reading` is not a mapping")
+    reading = completed(Reading, record)
+    if not {"header", "width", "columns", "wide"} & record.keys():
+        return
+    header, width, columns = record["header"], record["width"], record["columns"]
+    if header is not None and not (isinstance(header, list) and all(isinstance(cell, str) for cell in header)):
+        raise TypeError("the header is not a list of names")
+    if not isinstance(width, int) or not isinstance(columns, dict):
+        raise TypeError("the columns are not numbered")
+    named = len(header) if header and not reading["wide"] else width
+    if not all(isinstance(number, int) and 1 <= number <= named for number in columns.values()):
+        raise ValueError("a column lies outside the table")
+    if record.get("wide") and not all(str(number).isdecimal() for number in dict(record["ignored_columns"])):
+        raise ValueError("the ignored columns are not numbered")

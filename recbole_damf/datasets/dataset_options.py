@@ -6,7 +6,7 @@ from typing import Annotated, Literal, TypedDict
 from pydantic import Field
 
 from recbole_damf.data.split_options import SplitOptions
-from recbole_damf.io.options import KeptRepeat, Reading, SideOptions
+from recbole_damf.io.reading_options import KeptRepeat, Reading, SideOptions
 from recbole_damf.validation import Validated
 
 DATA_PATH = "dataset"

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from recbole_damf.tuning.options import TuningOptions
+from recbole_damf.tuning.tuning_options import TuningOptions
 
 
 class LeaderboardOptions(TuningOptions):

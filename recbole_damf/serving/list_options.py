@@ -4,7 +4,14 @@ from typing import Annotated, TypedDict
 
 from pydantic import Field
 
-from recbole_damf.io.options import CANDIDATE_FLAGS, FEATURE_FLAGS, PAIR_FLAGS, RATING_FLAGS, Reading, unused_options
+from recbole_damf.io.reading_options import (
+    CANDIDATE_FLAGS,
+    FEATURE_FLAGS,
+    PAIR_FLAGS,
+    RATING_FLAGS,
+    Reading,
+    unused_options,
+)
 from recbole_damf.validation import warn_of_unused
 
 _FLAGS_BY_TABLE = {
