@@ -120,3 +120,23 @@ def test_a_script_can_hand_a_model_the_weights_of_format_3(name):
     model.load_state_dict(torch.load(file, weights_only=True)["state_dict"])
     expected = json.loads((FIXTURES / "v3/runs.json").read_text())[name]["predictions"]
     assert model.predict(next(iter(test))).tolist() == pytest.approx(expected, abs=1e-5)
+
+
+def test_format_4_keeps_the_times_and_what_updates_have_brought():
+    shutil.copytree(FIXTURES / "v4/with_times", "timed")
+    run = json.loads(Path("timed/runs.json").read_text())
+
+    def check(model, name):
+        lists = model.recommend(["u3", "u88", "stranger"], k=3)
+        assert lists["item_id"].tolist() == run[name]["items"]
+        np.testing.assert_allclose(lists[["score", "prediction"]], run[name]["numbers"], atol=2e-3)
+
+    trained, updated = map(recbole_damf.load_model, ["timed/bayes_mf.pth", "timed/updated.pth"])
+    assert trained._loaded.predictor.choice.follows is not None
+    check(trained, "lists")
+    check(updated, "lists_after_monday")
+    assert updated.update("timed/monday.csv").last_update.unchanged == 4
+    check(updated.update("timed/tuesday.csv"), "lists_after_tuesday")
+    resume = {"resume": "timed/bayes_mf.ckpt", "epochs": 10, "data_path": "timed/dataset"}
+    resumed = recbole_damf.train("BayesMF", "diary", **resume, **run["settings"])
+    check(recbole_damf.load_model(resumed["model_file"]), "lists_after_10_epochs")

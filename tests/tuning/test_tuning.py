@@ -187,6 +187,12 @@ def test_a_journal_of_negated_scores_goes_on(tmp_path):
     assert stored.best_value == -0.25
 
 
+def test_a_journal_of_true_scores_goes_on(tmp_path):
+    journal = Path(shutil.copy(FIXTURES / "v4" / "study.journal", tmp_path))
+    trials = SharedStudy(journal, SPACE, 0, Goal("gain", True)).run(lambda values: 0.25, {"x": 2}, 4, "")
+    assert [trial.value for trial in trials] == [0.5, 0.9732, 0.5633, 0.25]
+
+
 def test_a_range_may_be_a_list_of_choices(cli, tiny):
     search = "--search={embedding_size: [3, 7], start_at_mean: [true, false]}"
     cli("tune", "--model=MF", "--dataset=tiny", "--epochs=2", "--trials=6", search, "--storage=sqlite:///s.db")
