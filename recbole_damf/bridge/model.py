@@ -17,7 +17,7 @@ from recbole_damf.core.module import RatingModule
 from recbole_damf.core.networks import OTHER_FEATURES, columns_checksum
 from recbole_damf.data.ratings import fingerprint_of
 from recbole_damf.errors import DataError, SettingsError
-from recbole_damf.model.model_file import ModelFile
+from recbole_damf.model.model_file import ModelFile, keys_under
 from recbole_damf.model.predictor import Predictor
 from recbole_damf.model.upgrades import COLUMNS_KEY, OLD_FEATURE_RULES, UNRECORDED_COLUMNS
 
@@ -63,7 +63,9 @@ class RatingModel(GeneralRecommender):
 
     def follow_stored_features(self, weights: Mapping[str, Tensor], prefix: str) -> None:
         """If these weights are for the features that release 0.2 made, the model and its dataset turn to those."""
-        stored = weights[prefix + COLUMNS_KEY].tolist() if prefix + COLUMNS_KEY in weights else None
+        # A script may hand over an old file's weights, which no upgrade has marked.
+        stored: object = UNRECORDED_COLUMNS if keys_under(f"{prefix}feature_effects.", weights) else None
+        stored = weights[prefix + COLUMNS_KEY].tolist() if prefix + COLUMNS_KEY in weights else stored
         if self._feature_source is None or stored in (None, self.network.columns_checksum):
             return
         config, features, ids = self._feature_source

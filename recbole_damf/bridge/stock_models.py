@@ -162,7 +162,7 @@ def _write(folder: Path, model: Any, data: TrainingData, on_labels: bool, with_f
         side: _side_table(side, count, data.features[side] if with_features else ()) for side, count in _sides(data)
     }
     write_dataset(folder / _NAME, _NAME, parts, tables, {})
-    return {
+    return ({"repeatable": True} if needs_none else {}) | {
         "data_path": str(folder),
         "checkpoint_dir": str(folder),
         # The model never meets the test pairs, not even in RecBole's samplers.

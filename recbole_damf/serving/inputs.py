@@ -22,6 +22,8 @@ from recbole_damf.serving.ids import Ids, IdsInput, as_ids
 from recbole_damf.serving.loaded_model import LoadedModel
 
 _FEWEST_ROWS = 20
+# In standard errors of a correlation.
+_CLEAR_GAIN = 3
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +46,8 @@ def check_pairs_not_swapped(table: pd.DataFrame, model: LoadedModel) -> None:
     swapped = table.rename(columns={"user_id": "item_id", "item_id": "user_id"})
     as_read, other_way = _Match.of(table, model), _Match.of(swapped, model)
     knows_the_pairs = other_way.share_trained_on > as_read.share_trained_on + 0.4
-    knows_the_ids = 2 * other_way.new_ids < as_read.new_ids and other_way.correlation > as_read.correlation
+    gain = (other_way.correlation - max(as_read.correlation, 0)) * len(table) ** 0.5
+    knows_the_ids = 2 * other_way.new_ids < as_read.new_ids and gain > _CLEAR_GAIN
     if len(table) >= _FEWEST_ROWS and (knows_the_pairs or knows_the_ids):
         raise DataError(
             "With users and items the other way round, these ratings fit the model far better, so the columns look "

@@ -1,6 +1,7 @@
 """A trained model learns new ratings, users and items, without its dataset."""
 
 import logging
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from recbole_damf.data.ratings import Ratings, TrainingData
 from recbole_damf.digits import shown
 from recbole_damf.errors import DataError
 from recbole_damf.io.reading_options import Reading
-from recbole_damf.io.tables.ids import respelled
+from recbole_damf.io.tables.ids import as_a_number, respelled
 from recbole_damf.io.tables.reader import TableInput
 from recbole_damf.io.tables.side_tables import read_features
 from recbole_damf.model.model_file import ModelFile
@@ -42,7 +43,7 @@ class Update:
         added: The ratings of pairs that the model had not learnt.
         held_out: Those of them that its training had held out. They do not count as having come after it.
         changed: Those that replaced another rating.
-        unchanged: Those that it knew already.
+        unchanged: Those that it knew already, or of whose pairs it has later ones.
         new_users: The users that it did not have.
         new_items: The same for items.
         mse_before: Its uncalibrated error on the other added ratings, before it learnt them. None if there are none.
@@ -66,7 +67,7 @@ class Update:
 
     def __str__(self) -> str:
         lines = [
-            f"Learnt {self.added:,} new and {self.changed:,} changed rating(s); {self.unchanged:,} were known. "
+            f"Learnt {self.added:,} new and {self.changed:,} changed rating(s); {self.unchanged:,} were passed over. "
             f"Added {self.new_users:,} user(s) and {self.new_items:,} item(s)."
         ]
         if self.held_out:
@@ -144,11 +145,19 @@ def _read(model: LoadedModel, ratings: TableInput, reading: Reading) -> pd.DataF
 def _spelt_as_known(frame: pd.DataFrame, known: Ids) -> pd.DataFrame:
     """Every id may be new, so one that has passed through a number would be learnt as a second one."""
     column = frame[f"{known.side}_id"].cat
-    spellings = respelled(column.categories.tolist(), known.as_set())
+    names = column.categories.tolist()
+    spellings = respelled(names, known.as_set())
+    if len(set(spellings.values())) < len(spellings):
+        raise DataError(f"Some {known.side} ids are written in two ways, such as 07 and 7.0. Write them alike.")
+    numbers = Counter(map(as_a_number, names))
+    if twins := [name for name in names if name not in known and numbers[as_a_number(name)] > 1]:
+        logger.warning(
+            "%d new %s id(s), such as %r, are the same number as another id. They count as different %ss; if they are "
+            "not, write them alike.",
+            *(len(twins), known.side, twins[0], known.side),
+        )
     if not spellings:
         return frame
-    if len(set(spellings.values())) < len(spellings):
-        raise DataError(f"Some {known.side} ids are written in two ways, such as 7 and 7.0. Write them alike.")
     example = next(iter(spellings.items()))
     logger.warning("Took %d %s id(s) for known ones, such as %r for %r.", len(spellings), known.side, *example)
     return frame.assign(**{f"{known.side}_id": column.rename_categories(spellings)})

@@ -10,7 +10,6 @@ import torch
 
 import recbole_damf
 from recbole_damf import DataError
-from recbole_damf.bridge.patches.stock_files import MODELS_THAT_LOAD
 from tests.bridge.steps import write_file
 from tests.helpers import python
 
@@ -90,8 +89,9 @@ def test_every_module_of_recbole_that_loads_a_file_is_mended():
     root = Path(recbole.__file__).parent
     callers = [file for file in root.glob("*/**/*.py") if "torch.load(" in file.read_text("utf-8")]
     names = {".".join(file.relative_to(root.parent).with_suffix("").parts) for file in callers}
-    assert names == {*MODELS_THAT_LOAD, "recbole.trainer.trainer", "recbole.quick_start.quick_start"}
-    assert all(import_module(name).torch.load is not torch.load for name in MODELS_THAT_LOAD)
+    names.remove("recbole.quick_start.quick_start")
+    assert len(names) == 7
+    assert all(import_module(name).torch.load is not torch.load for name in names)
     assert torch.load is torch.serialization.load
 
 
@@ -100,8 +100,8 @@ def test_a_script_that_imports_recbole_first_loads_our_files_and_no_pickled_load
     Path("saved/tiny-for-MF-dataloader.pth").write_text("no pickle")
     # RecBole's quick start imports Ray, for which our import otherwise stands in.
     imports = "import sys; sys.modules['ray'] = type('Ray', (), {'tune': None})\n"
-    imports += "from recbole.quick_start import load_data_and_model as load\nimport recbole_damf\n"
-    assert "MF" in python("-c", f"{imports}print(type(load({file!r})[1]))").stdout
+    imports += "from recbole.quick_start import load_data_and_model as load\nheld = [load]\nimport recbole_damf\n"
+    assert "MF" in python("-c", f"{imports}print(type(held[0]({file!r})[1]))").stdout
 
 
 def test_a_scripts_own_torch_load_decides_what_is_trusted(monkeypatch):

@@ -43,9 +43,10 @@ def test_a_new_model_takes_the_weights_and_predicts_as_they_did(name, suffix, ca
     assert ("only `fit` can tell" in caplog.text) == (suffix == ".ckpt")
 
 
-def test_so_does_one_that_a_script_gives_the_state_dict():
-    run = untrained("mf")
-    run.model.load_state_dict(ModelFile.load(Path("mf.pth")).state_dict)
+@pytest.mark.parametrize("is_raw", [False, True])
+def test_so_does_one_that_a_script_gives_the_state_dict(is_raw):
+    run, raw = untrained("mf"), torch.load("mf.pth", weights_only=True)["state_dict"]
+    run.model.load_state_dict(raw if is_raw else ModelFile.load(Path("mf.pth")).state_dict, strict=not is_raw)
     assert predictions(run.model, run.whole) == pytest.approx(RUNS["mf"]["predictions"], abs=1e-4)
 
 

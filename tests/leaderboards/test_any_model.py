@@ -244,9 +244,10 @@ def test_the_guides_first_example_runs(shared_data, capsys):
     assert "  Distance  " in capsys.readouterr().out
 
 
-def test_a_model_without_epochs_needs_no_validation_ratings(shop):
+def test_a_model_without_epochs_needs_no_validation_ratings(shop, caplog):
     def ease(study, out):
         return means(leaderboard(study, models=["EASE"], seeds=1, epochs=1, curves=False, out=out))["EASE"]
 
     without = ease(replace(shop, training=replace(shop.training, valid=None)), "without")
     assert without == ease(shop, "with") != {}
+    assert "repeat" not in caplog.text

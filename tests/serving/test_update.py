@@ -248,6 +248,8 @@ def test_new_ratings_with_swapped_numbers_are_refused_until_a_flag_confirms_them
 
     model, new = load_model(trained(numbered(EARLY), tmp_path, "MF")), numbered(WHOLE.drop(EARLY.index))
     assert model.update(new).last_update.new_users == 20
+    for item in range(20):
+        model.update(new[new["user_id"].astype(int) < 52].drop_duplicates("user_id").assign(item_id=str(item)))
     swapped = new.assign(user_id=new["item_id"], item_id=new["user_id"])
     with pytest.raises(DataError, match="other way round"):
         model.update(swapped)
@@ -262,6 +264,8 @@ def test_ids_that_passed_through_numbers_are_not_learnt_as_new_ones(tmp_path, ca
     report = model.update(padded(WHOLE).astype({"item_id": int})).last_update
     assert (report.new_items, report.unchanged) == (8, len(EARLY))
     assert "Took 52 item id(s) for known ones" in caplog.text
+    model.update(pd.DataFrame({"user_id": "u0", "item_id": ["0007", "7.0"], "rating": 3}))
+    assert "such as '7.0', are the same number as another id" in caplog.text
 
 
 def test_only_a_believable_later_time_keeps_a_rating_from_being_changed(tmp_path, caplog):

@@ -2,9 +2,9 @@
 
 import functools
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 _NUMPY_ALIASES = {
@@ -74,10 +74,15 @@ def mend_dok_matrix(_: ModuleType) -> None:
         dok_matrix._update = lambda self, entries: self._dict.update(entries)
 
 
-def replace_everywhere(stock: object, ours: object) -> None:
-    """Also in the modules that have taken it by name already, such as a script that imports RecBole first."""
-    for namespace in [vars(module) for module in list(sys.modules.values()) if type(module) is ModuleType]:
-        namespace.update({name: ours for name, value in list(namespace.items()) if value is stock})
+def wrap_in_place(function: Any, wrapper: Callable[..., Any]) -> None:
+    """The function now calls `wrapper(stock, ...)`, also for a script that took it by name before importing us."""
+    stock = FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__)
+
+    def forward(*arguments: object, _wrapper: Callable[..., Any], **options: object) -> Any:
+        return _wrapper(*arguments, **options)
+
+    function.__code__, function.__wrapped__ = forward.__code__, stock
+    function.__kwdefaults__ = {"_wrapper": functools.partial(wrapper, stock)}
 
 
 def replace_for(caller: ModuleType, library: str, **ours: object) -> None:

@@ -31,7 +31,6 @@ def _mend_sessions(module: ModuleType) -> None:
 
 def _mend_trainer(module: ModuleType) -> None:
     stock_files.remember_writes(module)
-    stock_files.mend_torch_load(module)
     stock_evaluation.add_our_results(module)
 
 
@@ -49,15 +48,24 @@ _PATCHES: dict[str, Callable[[Any], None]] = {
     "recbole.trainer.trainer": _mend_trainer,
     _QUICK_START: stock_files.mend_load_data_and_model,
     "recbole.quick_start": config_patches.refuse_nproc_early,
-    **dict.fromkeys(stock_files.MODELS_THAT_LOAD, stock_files.mend_torch_load),
 }
+
+
+def _has_patches(name: str) -> bool:
+    return name in _PATCHES or name.startswith("recbole.model.")
+
+
+def _patch(module: ModuleType) -> None:
+    if patch := _PATCHES.get(module.__name__):
+        patch(module)
+    stock_files.mend_torch_load(module)
 
 
 class _PatchingFinder(MetaPathFinder):
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         if name in _NEED_NUMPY_ALIASES:
             compat.restore_numpy_aliases()
-        if name not in _PATCHES:
+        if not _has_patches(name):
             return None
         others = (finder for finder in sys.meta_path if finder is not self)
         spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
@@ -76,7 +84,7 @@ class _PatchingLoader:
     def exec_module(self, module: ModuleType) -> None:
         with compat.ray_left_unimported() if module.__name__ == _QUICK_START else nullcontext():
             self._loader.exec_module(module)
-        _PATCHES[module.__name__](module)
+        _patch(module)
 
 
 def install() -> None:
@@ -86,5 +94,5 @@ def install() -> None:
     sys.meta_path.append(lookups.ModelFinder())
     if any(name in sys.modules for name in _NEED_NUMPY_ALIASES):
         compat.restore_numpy_aliases()
-    for name in [name for name in _PATCHES if name in sys.modules]:
-        _PATCHES[name](sys.modules[name])
+    for name in list(filter(_has_patches, sys.modules)):
+        _patch(sys.modules[name])

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from recbole_damf.bridge.config.added_keys import NO_FILE
-from recbole_damf.bridge.patches.compat import replace_everywhere
+from recbole_damf.bridge.patches.compat import wrap_in_place
 from recbole_damf.errors import SettingsError
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ def offer_datasets(module: ModuleType) -> None:
 
 def offer_loaders(module: Any) -> None:
     """RecBole's loaders list every row in Python, and lack what `full_sort_topk` needs on ratings."""
-    stock_loader, stock_load, prepare = module.get_dataloader, module.load_split_dataloaders, module.data_preparation
+    stock_loader, stock_load = module.get_dataloader, module.load_split_dataloaders
 
     @functools.wraps(stock_loader)
     def get_dataloader(config: "Config", phase: str) -> Any:
@@ -147,8 +147,7 @@ def offer_loaders(module: Any) -> None:
         is_current = getattr(loaders[0].dataset, "is_current", None)
         return loaders if is_current and is_current(config) else None
 
-    @functools.wraps(prepare)
-    def data_preparation(config: "Config", dataset: object) -> Any:
+    def data_preparation(prepare: Callable[..., Any], config: "Config", dataset: object) -> Any:
         if not is_for_ours(config) or config["save_dataloaders"] or config["dataloaders_save_path"]:
             return prepare(config, dataset)
         # Saved loaders are a pickle, which is opened only for a user who asks for it.
@@ -159,4 +158,4 @@ def offer_loaders(module: Any) -> None:
             config.final_config_dict["dataloaders_save_path"] = None
 
     module.get_dataloader, module.load_split_dataloaders = get_dataloader, load_split_dataloaders
-    replace_everywhere(prepare, data_preparation)
+    wrap_in_place(module.data_preparation, data_preparation)

@@ -7,14 +7,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from recbole_damf.bridge.patches.compat import replace_everywhere, replace_for
-
-# These read pretrained weights.
-MODELS_THAT_LOAD = [
-    *(f"recbole.model.general_recommender.{name}" for name in ("convncf", "nais", "neumf", "ract")),
-    "recbole.model.context_aware_recommender.kd_dagfm",
-    "recbole.model.sequential_recommender.s3rec",
-]
+from recbole_damf.bridge.patches.compat import replace_for, wrap_in_place
 
 _written_here: set[tuple[Path, int, int]] = set()
 
@@ -43,14 +36,15 @@ def refuse_pickled_arrays(module: Any) -> None:
 
 
 def mend_torch_load(module: ModuleType) -> None:
-    replace_for(module, "torch", load=_load)
+    """For the trainer, and for the models that read pretrained weights."""
+    if hasattr(module, "torch") and b"torch.load(" in Path(str(module.__file__)).read_bytes():
+        replace_for(module, "torch", load=_load)
 
 
 def mend_load_data_and_model(module: Any) -> None:
     """It imports torch as it runs, so it cannot be given another `load`. We take its steps for it."""
 
-    @functools.wraps(module.load_data_and_model)
-    def load_data_and_model(model_file: Any) -> tuple[Any, ...]:
+    def load_data_and_model(_stock: object, model_file: Any) -> tuple[Any, ...]:
         stored = _load(model_file)
         config = stored["config"]
         reseed = functools.partial(module.init_seed, config["seed"], config["reproducibility"])
@@ -66,15 +60,15 @@ def mend_load_data_and_model(module: Any) -> None:
         model.load_other_parameter(stored.get("other_parameter"))
         return config, model, dataset, *loaders
 
-    replace_everywhere(module.load_data_and_model, load_data_and_model)
+    wrap_in_place(module.load_data_and_model, load_data_and_model)
 
 
-def _load(file: Any, **options: Any) -> Any:
+def _load(file: Any, *arguments: Any, **options: Any) -> Any:
     import torch
 
     from recbole_damf.bridge.patches.untrusted_files import load_untrusted
 
-    load = functools.partial(torch.load, file, **options)
-    if not isinstance(file, str | os.PathLike):
+    load = functools.partial(torch.load, file, *arguments, **options)
+    if "weights_only" in options or not isinstance(file, str | os.PathLike):
         return load()
     return load(weights_only=False) if _identity(Path(file)) in _written_here else load_untrusted(Path(file), load)

@@ -15,7 +15,7 @@ _SPELT_MARKS = {"NaN", *(spelling for mark in _MARKS for spelling in (mark, mark
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?[eE]\+(\d+)")
 # Spreadsheets round numbers of twelve digits or more, and shorter ones in a narrow column. R writes 100000 as 1e+05.
 _ROUNDED_EXPONENT, _ROUNDED_DECIMALS = 11, 4
-_LOST_IN_A_NUMBER = re.compile(r"\A0+(?=\d+(\.0)?\Z)|(?<=\d)\.0\Z")
+_LOST_IN_A_NUMBER = re.compile(r"^0+(?=\d)|(?<=\d)\.0$")
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
 
 
@@ -66,6 +66,8 @@ def warn_of_lookalikes(where: str, side: str, ids: Sequence[str], known: Collect
 
 def as_a_number(text: str) -> str:
     """Spreadsheets drop leading zeros, and one blank makes pandas write 7.0."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").strip()
     return _LOST_IN_A_NUMBER.sub("", text) if text.startswith("0") or text.endswith(".0") else text
 
 

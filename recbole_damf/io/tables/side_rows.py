@@ -17,7 +17,7 @@ from recbole_damf.io.tables.field_values import Column, decimal_mark_of
 from recbole_damf.io.tables.grids import Grid, Hints, TableInput, open_grid
 from recbole_damf.io.tables.header import Start, find_start, readable
 from recbole_damf.io.tables.ids import id_problems, respelled, warn_of_doubtful_ids, warn_of_lookalikes
-from recbole_damf.io.tables.numbers import in_plain_digits, is_number
+from recbole_damf.io.tables.numbers import is_number
 from recbole_damf.io.tables.text import HEAD_ROWS, BadRow, Row, filled_width, usual_width
 from recbole_damf.io.tables.values import report_bad_rows
 from recbole_damf.validation import completed
@@ -154,6 +154,5 @@ def _cells_of(rows: list[Row], grid: Grid, header: list[str] | None) -> tuple[pd
 def as_in_the_log(column: Column, known: set[str]) -> list[str]:
     """The cells as ids, where the table or the log has had them as numbers."""
     ids = column_texts(column.values)
-    plain = [token if token in known else in_plain_digits(token) for token in ids]
-    spellings = respelled(plain, known)
-    return [each if each in known else spellings.get(each, token) for token, each in zip(ids, plain, strict=True)]
+    spellings = respelled(ids, known)
+    return [spellings.get(token, token) for token in ids]
