@@ -114,7 +114,7 @@ def exclusions_in(
     try:
         rows, for_users = _items_or_pairs(exclude, items, reading, "cannot be excluded, and are on no list")
     except EmptyTableError:
-        logger.info("The table of what to exclude has no rows, so nothing is left out.")
+        logger.warning("The table of what to exclude has no rows, so nothing is left out.")
         rows, for_users = np.empty(0), None
     if for_users is None:
         return np.isin(np.arange(len(items)), rows), None
