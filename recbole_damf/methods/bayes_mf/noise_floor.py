@@ -37,7 +37,7 @@ class NoiseFloor:
         return precision.minimum(1 / (self._share * error))
 
     def after_sweep(self) -> None:
-        if len(self._values) and self._network.sweeps % _SWEEPS_BETWEEN_LOOKS == 0:
+        if len(self._values) and int(self._network.sweeps) % _SWEEPS_BETWEEN_LOOKS == 0:
             self._lower_to(self._network.mean_at(*self._pairs))
 
     def _lower_to(self, predictions: Tensor) -> None:

@@ -81,6 +81,7 @@ def install_storages():
 
     torch.UntypedStorage.clone = lambda storage: copied(storage, storage.device)
     torch.UntypedStorage.cpu = torch.UntypedStorage.to = moved
+    torch.UntypedStorage.mps = lambda storage: moved(storage, device=torch.device("mps", 0))
 
 
 def run_collective(op, *args):
