@@ -95,7 +95,7 @@ class Ids:
         return self.rows(column.categories.tolist(), on_unknown)[column.codes.to_numpy()]
 
     def _row(self, name: str) -> int:
-        if name not in self._row_of and inert(name[1:]) == name:
+        if name.startswith("'") and name not in self._row_of and inert(name[1:]) == name:
             # Our own CSV files mark an id that looks like a formula with an apostrophe.
             name = name[1:]
         return self._row_of.get(name, UNKNOWN)

@@ -173,7 +173,7 @@ def _inputs(partners: np.ndarray) -> np.ndarray:
 
 
 def _gram(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return torch.bmm(torch.from_numpy(left).mT, torch.from_numpy(right)).numpy()
+    return left.swapaxes(1, 2) @ right
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

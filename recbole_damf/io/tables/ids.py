@@ -73,14 +73,13 @@ def as_a_number(text: str) -> str:
 
 def respelled(ids: Sequence[str], known: Collection[str]) -> dict[str, str]:
     """The known id that each of the others stands for as a number, such as `007` for `7`, where that is clear."""
-    new = [text for text in dict.fromkeys(ids) if text not in known]
-    if not new:
-        return {}
+    new = {text: as_a_number(text) for text in ids if text not in known}
+    numbers, taken = set(new.values()), set(ids)
     # An id that the table spells exactly is taken, and so is one that two of the known ids could mean.
-    missing = set(known).difference(ids)
-    counts = Counter(map(as_a_number, missing))
-    by_number = {number: text for text in missing if counts[number := as_a_number(text)] == 1}
-    return {text: by_number[number] for text in new if (number := as_a_number(text)) in by_number}
+    meant = [text for text in known if as_a_number(text) in numbers and text not in taken] if new else []
+    counts = Counter(map(as_a_number, meant))
+    by_number = {number: text for text in meant if counts[number := as_a_number(text)] == 1}
+    return {text: by_number[number] for text, number in new.items() if number in by_number}
 
 
 def _warn_of_twins(where: str, side: str, twins: list[tuple[str, str]]) -> None:
