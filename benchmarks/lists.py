@@ -2,7 +2,7 @@
 
 quality: ml-100k and ml-latest-small, with a tenth of each log held out, over three splits.
 future: the last tenth of MovieTweetings, after a refit on the rest.
-last: each user's last rating on ml-100k and MovieTweetings. With --sasrec, 20 epochs of RecBole's SASRec too.
+last: each user's last rating on ml-100k and MovieTweetings. With --sasrec, 22 epochs of RecBole's SASRec too.
 recbole: RecBole's own split and metrics on ml-100k.
 coat: what the choice weight costs on randomly assigned items.
 scale: time and memory on a simulated log of 3 million ratings and 100,000 items. Run it alone.
@@ -64,7 +64,7 @@ def quality(folder: Path, out: str) -> None:
 def last(folder: Path, out: str) -> None:
     for name, file in {"ml-100k": ML_100K, "MovieTweetings": folder / TWEETS}.items():
         recbole_damf.convert_table(file, "log", out=out, split="last", overwrite=True)
-        sequential = ["SASRec:epochs=20"] if "--sasrec" in sys.argv and name == "ml-100k" else []
+        sequential = ["SASRec:epochs=22"] if "--sasrec" in sys.argv and name == "ml-100k" else []
         print_rows(name, lists_board("log", out, ["BayesMF:choice_weight=1", "EASE", *sequential]))
 
 
